@@ -1,0 +1,3 @@
+from decoupled.cli.main import main
+
+main()

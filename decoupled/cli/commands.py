@@ -1,0 +1,66 @@
+"""What each command does. Each imports only what it uses, so that all of them start quickly."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from decoupled.config import load_config
+from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
+from decoupled.config.reference import settings_reference
+from decoupled.errors import InputError
+from decoupled.processes import follow_parent
+
+
+def train_command(arguments: Namespace) -> None:
+    changes = parse_assignments(arguments.set)
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        follow_parent()  # torchrun's workers would outlive it
+    else:
+        load_config(arguments.config, changes)  # a typo need not wait for PyTorch's import
+    if arguments.resume and not arguments.run_dir:
+        raise InputError("--resume needs --run-dir, the folder of the run to resume")
+
+    from decoupled.cli.progress import ProgressWatcher
+    from decoupled.runtime.launch import default_folder, launch, under_torchrun
+
+    config = load_config(arguments.config, under_torchrun(changes))
+    path = arguments.run_dir or default_folder(Path(arguments.config).stem)
+    folder = launch(config, path, resume=arguments.resume, watcher=ProgressWatcher(config.steps))
+    if os.environ.get("RANK", "0") == "0" or config.runtime.kind != "torch":
+        summary = folder.summary()
+        print(
+            f"finished {summary['steps']} steps at {summary['steps_per_second']:.1f} steps/s: "
+            f"final score {summary['final_score']:.3f}, mean {summary['mean_score']:.3f}; "
+            f"saved in {folder.path}"
+        )
+
+
+def configs_command(arguments: Namespace) -> None:
+    studies = shipped(SHIPPED / "studies")
+    if arguments.settings:
+        print(settings_reference(), end="")
+    elif arguments.name:
+        is_study = arguments.name in studies and arguments.name not in shipped()
+        print((studies[arguments.name] if is_study else find(arguments.name)).read_text(), end="")
+    else:
+        for title, paths in (("Configs, for train", shipped()), ("Studies, for study", studies)):
+            print(f"{title}:")
+            for name, path in paths.items():
+                print(f"  {name:22} {path.read_text().splitlines()[0].removeprefix('# ')}")
+
+
+def eval_command(arguments: Namespace) -> None:
+    from decoupled.studies.evaluation import Evaluator
+
+    evaluator = Evaluator(arguments.run_dir, parse_assignments(arguments.set))
+    if arguments.animation:
+        evaluator.animate(arguments.animation)
+    mean, low, high, samples = evaluator.score(arguments.samples)
+    print(f"score {mean:.4f} (95% interval {low:.4f} to {high:.4f}, {samples} samples)")
+
+
+def worker_command(arguments: Namespace) -> None:
+    from decoupled.cli.progress import ProgressWatcher
+    from decoupled.runtime.launch import work
+
+    work(arguments.address, arguments.group, arguments.key_file, arguments.wait, ProgressWatcher(0))

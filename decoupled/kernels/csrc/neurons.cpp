@@ -1,0 +1,268 @@
+// The passes over a whole layer that native.py calls, threaded over neurons. Each returns 0, or 1
+// if it ran out of memory. No sum's order depends on the number of threads.
+#include <stdlib.h>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#include "neuron.h"
+
+#define JOIN(name, instructions) name##_##instructions
+#define NAME(name, instructions) JOIN(name, instructions)
+#define EXPORT(name) extern "C" int NAME(name, INSTRUCTIONS)
+
+namespace {
+
+struct Buffer {
+  float* data;
+  explicit Buffer(Index floats) : data((float*)aligned_alloc(64, (floats / 16 + 1) * 64)) {}
+  ~Buffer() { free(data); }
+};
+
+// A thread's share of `count` things.
+struct Share {
+  Index thread = 0, threads = 1;
+  Share() {
+#ifdef _OPENMP
+    thread = omp_get_thread_num();
+    threads = omp_get_num_threads();
+#endif
+  }
+  Index begin(Index count) const { return count * thread / threads; }
+  Index end(Index count) const { return count * (thread + 1) / threads; }
+};
+
+// A thread's working memory, sized for the widest neuron and for two signals at once.
+struct Scratch {
+  float *u, *g, *z, *deltas, *transposed, *sum;
+  Lookahead ahead;
+
+  static Index size(const Layer& layer) { return Scratch().lay_out(layer, nullptr); }
+  Index lay_out(const Layer& layer, float* memory) {
+    const Index columns = layer.most_columns(), rows = 2 * layer.height();
+    Index used = 0;
+    auto take = [&](Index floats) {
+      float* start = memory ? memory + used : nullptr;
+      used += (floats + 15) / 16 * 16;
+      return start;
+    };
+    u = take(columns * CHUNK);
+    g = take(2 * layer.q * CHUNK);
+    z = take(layer.height() * CHUNK);
+    deltas = take((rows + layer.q) * OuterSum::STRIDE);
+    transposed = take(OuterSum::STRIDE * columns);
+    sum = take(rows * columns + V);
+    return used;
+  }
+};
+
+template <class Body>
+int in_threads(const Layer& layer, Body body) {
+  const Index each = Scratch::size(layer);
+  const Buffer memory(each * layer.threads);
+  if (!memory.data) return 1;
+#pragma omp parallel num_threads(layer.threads) if (layer.threads > 1)
+  {
+    const FlushDenormals flush;
+    const Share share;
+    Scratch scratch;
+    scratch.lay_out(layer, memory.data + share.thread * each);
+    body(share, scratch);
+  }
+  return 0;
+}
+
+template <class Body>
+int each_neuron(const Layer& layer, Body body) {
+  return in_threads(layer, [&](const Share& share, Scratch& scratch) {
+    for (Index i = share.begin(layer.neurons); i < share.end(layer.neurons); ++i) {
+      scratch.ahead.clear();
+      body(i, scratch);
+    }
+  });
+}
+
+template <class Body>
+void each_chunk(const Layer& layer, const Part* parts, Index count, Index i, Body body) {
+  for (Index p = 0; p < count; ++p)
+    for (Index start = 0; start < parts[p].n; start += CHUNK) body(Chunk{layer, parts[p], i, start});
+}
+
+void expect_weights(const Layer& layer, Index i, const float* weights, Index rows, Lookahead& ahead) {
+  if (i < layer.neurons)
+    ahead.add(weights + layer.columns_before(i) * rows, (layer.inputs(i) + 1) * rows);
+}
+
+// What was saved for the chunk that follows this one in `each_neuron` and `each_chunk`.
+void expect_saved(const Chunk& now, const Part* parts, Index count, Lookahead& ahead) {
+  const bool more = now.start + CHUNK < now.part.n, last = &now.part + 1 == parts + count;
+  const Chunk next{now.layer, more ? now.part : last ? parts[0] : (&now.part)[1],
+                   !more && last ? now.i + 1 : now.i, more ? now.start + CHUNK : 0};
+  if (next.i < now.layer.neurons) ahead.add(next.saved(), next.saved_size());
+}
+
+void add_row(float* to, const float* from, Index count) {
+  for (Index c = 0; c < count; c += V)
+    store(to + c, load(to + c, count - c) + load(from + c, count - c), count - c);
+}
+
+}  // namespace
+
+// part.signal = the layer's output. Keeps what the other passes need in part.saved, if given.
+EXPORT(forward)(const Layer& layer, const float* weights, const Part& part) {
+  return each_neuron(layer, [&](Index i, Scratch& s) {
+    const Index columns = layer.inputs(i) + 1, height = layer.height();
+    const float* own = weights + layer.columns_before(i) * height;
+    each_chunk(layer, &part, 1, i, [&](const Chunk& chunk) {
+      s.ahead.clear();
+      if (part.saved) s.ahead.add(chunk.saved(), chunk.saved_size());
+      if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+      chunk.gather(s.u);
+      multiply({own, columns, 1, s.u, CHUNK, s.z, chunk.width, columns, false}, height, chunk.count, s.ahead);
+      chunk.activate(s.z, part.saved ? chunk.saved() : s.deltas);
+    });
+  });
+}
+
+// Each part's signal = the predictor's output.
+EXPORT(predict)(const Layer& layer, const float* weights, const Part* parts, Index count) {
+  return each_neuron(layer, [&](Index i, Scratch& s) {
+    const Index columns = layer.inputs(i) + 1, maps = layer.maps();
+    const float* own = weights + layer.columns_before(i) * maps;
+    expect_weights(layer, i + 1, weights, maps, s.ahead);
+    each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
+      if (count > 1) s.ahead.clear();
+      s.ahead.add(chunk.saved(), layer.slots * chunk.width);
+      chunk.gather(s.u);
+      multiply({own, columns, 1, s.u, CHUNK, s.z, chunk.width, columns, false}, maps, chunk.count, s.ahead);
+      chunk.weigh_slots(chunk.saved(), s.z, s.z);
+      for (Index j = 0; j < layer.q; ++j)
+        for (Index c = 0; c < chunk.count; c += V)
+          store(chunk.at_output(chunk.part.signal, j) + c, load(s.z + j * chunk.width + c), chunk.count - c);
+    });
+  });
+}
+
+// part.other[sources][n] = the gradient at the source, given the gradient part.signal.
+// Each row adds its readers' gradients in the order of the neurons. The first thread's neurons
+// come first, so it adds as it goes; the others leave theirs to be added once it has finished.
+EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
+  const Index n = part.n, height = layer.height(), all = layer.inputs_before(layer.neurons);
+  const Buffer left(layer.threads > 1 ? all * n : 0);
+  if (!left.data) return 1;
+  return in_threads(layer, [&](const Share& share, Scratch& s) {
+    const Index first_row = share.begin(layer.sources), last_row = share.end(layer.sources);
+    for (Index row = first_row; row < last_row; ++row)
+      if (layer.residual) memcpy(part.other + row * n, part.signal + row * part.stride, 4 * n);
+      else memset(part.other + row * n, 0, 4 * n);
+#pragma omp barrier
+    for (Index i = share.begin(layer.neurons); i < share.end(layer.neurons); ++i) {
+      const Index inputs = layer.inputs(i), before = layer.inputs_before(i);
+      const float* own = weights + layer.columns_before(i) * height;
+      each_chunk(layer, &part, 1, i, [&](const Chunk& chunk) {
+        s.ahead.clear();
+        expect_saved(chunk, &part, 1, s.ahead);
+        if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+        chunk.read(part.signal, true, s.g);
+        chunk.pull_back(s.g, s.z, CHUNK);
+        multiply({own, 1, inputs + 1, s.z, CHUNK, s.u, CHUNK, height, false}, inputs, chunk.count, s.ahead);
+        for (Index k = 0; k < inputs; ++k)
+          if (share.thread == 0)
+            add_row(part.other + layer.rows[before + k] * n + chunk.start, s.u + k * CHUNK, chunk.count);
+          else
+            memcpy(left.data + (before + k) * n + chunk.start, s.u + k * CHUNK, 4 * chunk.count);
+      });
+    }
+#pragma omp barrier
+    for (Index k = layer.inputs_before(layer.neurons / share.threads); k < all; ++k)
+      if (first_row <= layer.rows[k] && layer.rows[k] < last_row)
+        add_row(part.other + layer.rows[k] * n, left.data + k * n, n);
+  });
+}
+
+// The parameters' gradient, summed over the parts: the predictor's if `linear`, else the policy's.
+// It goes straight into `adam` while it is in cache, or, with no `adam`, to `out`.
+EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linear, const Adam* adam,
+                 float* out) {
+  const Index rows = linear ? layer.maps() : layer.height();
+  return each_neuron(layer, [&](Index i, Scratch& s) {
+    OuterSum outer{s.deltas, s.transposed, s.sum, rows, layer.inputs(i)};
+    each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
+      chunk.gather(s.u);
+      chunk.read(chunk.part.signal, !linear, s.g);
+      s.ahead.clear();
+      if (!linear) expect_saved(chunk, parts, count, s.ahead);
+      float* delta = outer.append(chunk, s.u, s.ahead);
+      if (linear) chunk.pull_back_linear(s.g, delta, OuterSum::STRIDE);
+      else chunk.pull_back(s.g, delta, OuterSum::STRIDE);
+    });
+    if (adam) {
+      expect_weights(layer, i, adam->first, rows, s.ahead);
+      expect_weights(layer, i, adam->second, rows, s.ahead);
+      expect_weights(layer, i, adam->value, rows, s.ahead);
+    }
+    outer.flush(s.ahead);
+    if (!linear) outer.drop_key_biases(0, layer.slots);
+    const Index columns = outer.inputs + 1, offset = layer.columns_before(i) * rows;
+    for (Index r = 0; r < rows; ++r)
+      for (Index c = 0; c < columns; c += V)
+        store(s.sum + (rows * outer.columns) + r * columns + c, load(s.sum + r * outer.columns + c));
+    const float* packed = s.sum + rows * outer.columns;
+    if (adam) adam->apply(packed, offset, rows * columns);
+    else memcpy(out + offset, packed, 4 * rows * columns);
+  });
+}
+
+// out[4][neurons] = sum |e|^2, sum <w, e>, |sum e|^2, <sum w, sum e> over the samples, where w is
+// a sample's parameter gradient from the unit `signal`, and w + e that from the unit `other`.
+EXPORT(moments)(const Layer& layer, const Part* parts, Index count, float* out) {
+  const Index height = layer.height(), q = layer.q;
+  constexpr Index STRIDE = OuterSum::STRIDE;
+  return each_neuron(layer, [&](Index i, Scratch& s) {
+    OuterSum outer{s.deltas, s.transposed, s.sum, 2 * height, layer.inputs(i)};
+    Vec each_ee{}, each_we{}, sum_ee{}, sum_we{};
+    each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
+      float *g = s.g, *miss = s.g + q * CHUNK;
+      chunk.gather(s.u);
+      chunk.read(chunk.part.signal, true, g);
+      chunk.read(chunk.part.other, true, miss);
+      chunk.scale_to_unit_length(g);
+      chunk.scale_to_unit_length(miss);
+      for (Index j = 0; j < q; ++j)
+        for (Index c = j * CHUNK; c < j * CHUNK + chunk.width; c += V) store(miss + c, load(miss + c) - load(g + c));
+      s.ahead.clear();
+      expect_saved(chunk, parts, count, s.ahead);
+      float *w = outer.append(chunk, s.u, s.ahead), *e = w + height * STRIDE;
+      chunk.pull_back(g, w, STRIDE);
+      chunk.pull_back(miss, e, STRIDE);
+      // A sample's gradient is delta u^T, so its inner products factor. Keys have no bias.
+      for (Index c = 0; c < chunk.width; c += V) {
+        Vec uu{}, ee[2]{}, we[2]{};
+        for (Index k = 0; k < outer.inputs; ++k) uu += load(s.u + k * CHUNK + c) * load(s.u + k * CHUNK + c);
+        for (int maps = 0; maps < 2; ++maps)
+          for (Index r = maps ? layer.slots : 0; r < (maps ? height : layer.slots); ++r) {
+            const Vec error = load(e + r * STRIDE + c);
+            ee[maps] += error * error;
+            we[maps] += error * load(w + r * STRIDE + c);
+          }
+        each_ee += ee[0] * uu + ee[1] * (uu + 1.f);
+        each_we += we[0] * uu + we[1] * (uu + 1.f);
+      }
+    });
+    outer.flush(s.ahead);
+    outer.drop_key_biases(height, layer.slots);
+    const float *w = s.sum, *e = s.sum + height * outer.columns;
+    for (Index at = 0; at < height * outer.columns; at += V) {
+      sum_ee += load(e + at) * load(e + at);
+      sum_we += load(e + at) * load(w + at);
+    }
+    const Vec results[] = {each_ee, each_we, sum_ee, sum_we};
+    for (Index k = 0; k < 4; ++k) out[k * layer.neurons + i] = total(results[k]);
+  });
+}
+
+EXPORT(adam)(const Adam& adam, const float* gradient, Index size) {
+  const FlushDenormals flush;
+  adam.apply(gradient, 0, size);
+  return 0;
+}

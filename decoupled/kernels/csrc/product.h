@@ -1,0 +1,81 @@
+// The small matrix product that every pass of a neuron is made of.
+#pragma once
+#include "lanes.h"
+
+namespace {
+
+// Memory that will be needed next. A network's weights do not fit in cache, so a product asks
+// for a few lines of it between tiles, and the fetch hides behind the arithmetic.
+class Lookahead {
+ public:
+  void clear() { next = count = 0; }
+  void add(const float* from, Index floats) {
+    if (count < MOST) ranges[count++] = {from, from + floats};
+  }
+  void fetch_some() {
+    if (next == count) return;
+    Range& range = ranges[next];
+    const float* stop = range.from + least(range.to - range.from, 16 * LINES);
+    for (const float* line = range.from; line < stop; line += 16) __builtin_prefetch(line, 0, 2);
+    range.from = stop;
+    if (stop == range.to) ++next;
+  }
+
+ private:
+  static constexpr int MOST = 8, LINES = 20;
+  struct Range { const float *from, *to; } ranges[MOST];
+  int next = 0, count = 0;
+};
+
+// c[r][:] (+)= sum over k of a[r * a_row + k * a_step] * b[k][:]
+struct Product {
+  const float* a; Index a_row, a_step;
+  const float* b; Index b_stride;
+  float* c; Index c_stride;
+  Index depth;
+  bool add;
+};
+
+template <int Rows, int Vecs>
+inline void tile(const Product& p, Index row, Index column) {
+  const float* a = p.a + row * p.a_row;
+  const float* b = p.b + column;
+  float* c = p.c + row * p.c_stride + column;
+  const Index a_row = p.a_row, a_step = p.a_step, b_stride = p.b_stride, c_stride = p.c_stride;
+  Vec sums[Rows][Vecs];
+#pragma GCC unroll 32
+  for (int i = 0; i < Rows * Vecs; ++i)
+    sums[i / Vecs][i % Vecs] = p.add ? load(c + i / Vecs * c_stride + i % Vecs * V) : Vec{};
+  for (Index k = p.depth; k > 0; --k, a += a_step, b += b_stride) {
+#pragma GCC unroll 32
+    for (int i = 0; i < Rows * Vecs; ++i)
+      sums[i / Vecs][i % Vecs] += splat(a[i / Vecs * a_row]) * load(b + i % Vecs * V);
+  }
+#pragma GCC unroll 32
+  for (int i = 0; i < Rows * Vecs; ++i)
+    store(c + i / Vecs * c_stride + i % Vecs * V, sums[i / Vecs][i % Vecs]);
+}
+
+template <int Rows, int Vecs>
+inline void panel(const Product& p, Index row, Index rows, Index column, Lookahead& ahead) {
+  for (; row + Rows <= rows; row += Rows) {
+    ahead.fetch_some();
+    tile<Rows, Vecs>(p, row, column);
+  }
+  if constexpr (Rows > 1) panel<Rows - 1, Vecs>(p, row, rows, column, ahead);
+}
+
+// Twelve sums at a time fill both multiply-add units and fit in sixteen registers.
+__attribute__((noinline)) void multiply(const Product& p, Index rows, Index columns,
+                                        Lookahead& ahead) {
+  for (Index left = padded(columns) / V, column = 0; left > 0;) {
+    const Index vecs = left == 4 ? 2 : least(left, 3);
+    if (vecs == 3) panel<4, 3>(p, 0, rows, column, ahead);
+    else if (vecs == 2) panel<6, 2>(p, 0, rows, column, ahead);
+    else panel<8, 1>(p, 0, rows, column, ahead);
+    left -= vecs;
+    column += vecs * V;
+  }
+}
+
+}  // namespace

@@ -1,0 +1,1 @@
+"""Predictors and λ-controllers: mixed = λ g + (1 - λ) p."""

@@ -1,0 +1,136 @@
+"""The λ-controllers. Each looks after one block, with a λ for each neuron, feature or channel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from decoupled.config import import_factory
+from decoupled.config.settings import Mixing
+from decoupled.errors import InputError
+from decoupled.tensors import State
+
+DECAY = 0.98
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One batch, once its true gradient is complete. Tensors are [units, q, samples]."""
+
+    step: int
+    received: Tensor  # g
+    predicted: Tensor  # p, as it was at the forward pass
+    estimate: Callable[[], Tensor]  # the paper's λ for this batch alone, [units]; costly
+
+
+def sampling_moments(sums: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """v, c and |ebar|² of the paper, from Σ|e|², Σ<w, e>, |Σe|² and <Σw, Σe> over n samples."""
+    each_ee, each_we, whole_ee, whole_we = sums / n
+    mean_ee = whole_ee / n
+    variance = ((each_ee - mean_ee) / (n - 1)).clamp(min=0)
+    return variance, (each_we - whole_we / n) / (n - 1), mean_ee
+
+
+class Controller:
+    """Holds λ still. A subclass overrides `observe` and sets `state["lambda"]`.
+
+    Whatever is in `state` (tensors and numbers) is checkpointed. Replace its tensors rather than
+    change them in place: batches in flight hold on to the old ones.
+    """
+
+    def __init__(self, initial: Tensor, settings: Mixing) -> None:
+        self.settings = settings
+        self.state: State = {"lambda": initial}
+
+    def observe(self, evidence: Evidence) -> None:
+        """Learn from a batch."""
+
+    def mode(self, step: int) -> Literal["mix", "probe", "sleep"]:
+        """Whether this batch's prediction is used, only checked, or not made at all."""
+        return "mix"
+
+    def scale(self) -> Tensor | None:
+        """The predictor is fitted to g / scale. None stands for 1."""
+        return None
+
+    def trust(self) -> Tensor | None:
+        """A factor on each unit's prediction. None stands for 1."""
+        return None
+
+    def gauges(self) -> dict[str, Tensor]:
+        """Scalars for the metrics. They come back to `read` as floats at the end of the step."""
+        return {"lambda": self.state["lambda"].mean()}
+
+    def read(self, gauges: dict[str, float]) -> None:
+        """The one place where a controller may branch on its numbers without stalling a GPU."""
+
+
+class PaperController(Controller):
+    """λ follows the estimate of each batch, with momentum."""
+
+    def observe(self, evidence: Evidence) -> None:
+        if self.settings.momentum < 1:
+            estimate = evidence.estimate()
+            self.state["lambda"] = estimate.lerp(self.state["lambda"], self.settings.momentum)
+
+
+class CalibratedController(PaperController):
+    """A prediction has to earn its weight against the late true gradient.
+
+    The paper's estimate looks at directions alone, and its predictions are far larger than the
+    gradient. Here each unit's trust is the least-squares factor of p on g, and a layer whose
+    predictor explains too little of g sleeps: it backpropagates, and is probed now and then.
+    """
+
+    ESTIMATE_EVERY, PROBE_EVERY, FIRST_PROBES = 4, 16, 16
+
+    def __init__(self, initial: Tensor, settings: Mixing) -> None:
+        super().__init__(initial, settings)
+        products = {name: torch.zeros_like(initial) for name in ("gp", "pp", "gg")}
+        self.state |= {**products, "square": initial.new_zeros(()), "seen": 0, "awake": False}
+
+    def observe(self, evidence: Evidence) -> None:
+        g, p, state = evidence.received, evidence.predicted, self.state
+        gg = g.square().mean((1, 2))
+        batch = {"gp": (g * p).mean((1, 2)), "pp": p.square().mean((1, 2)), "gg": gg}
+        for name, value in (batch | {"square": gg.mean()}).items():
+            state[name] = value.lerp(state[name], DECAY)
+        state["seen"] += 1
+        if evidence.step % self.ESTIMATE_EVERY == 0 and self._awake:
+            super().observe(evidence)
+
+    def mode(self, step: int) -> Literal["mix", "probe", "sleep"]:
+        if self._awake:
+            return "mix"
+        return "probe" if step < self.FIRST_PROBES or step % self.PROBE_EVERY == 0 else "sleep"
+
+    def scale(self) -> Tensor:
+        mean_square = self.state["square"] / (1 - DECAY ** max(self.state["seen"], 1))
+        return mean_square.sqrt().clamp(min=1e-20)
+
+    def trust(self) -> Tensor:
+        gp, pp = self.state["gp"], self.state["pp"]
+        return torch.where(pp > 0, gp / pp, 0.0).clamp(0, 1)
+
+    def gauges(self) -> dict[str, Tensor]:
+        trust = self.trust()
+        explained = (trust * self.state["gp"]).sum() / self.state["gg"].sum().clamp(min=1e-37)
+        used = super().gauges() if self._awake else {"lambda": trust.new_ones(())}
+        return used | {"trust": trust.mean(), "explained": explained}
+
+    def read(self, gauges: dict[str, float]) -> None:
+        self.state["awake"] = gauges["explained"] >= self.settings.wake_at
+
+    @property
+    def _awake(self) -> bool:
+        return self.state["awake"] or self.settings.wake_at == 0 or self.settings.momentum == 1
+
+
+def controller_class(name: str) -> type[Controller]:
+    known = {"fixed": Controller, "paper": PaperController, "calibrated": CalibratedController}
+    found = known.get(name) or import_factory(name, "mixing.controller")
+    if not (isinstance(found, type) and issubclass(found, Controller)):
+        raise InputError(f"mixing.controller = {name!r} is not a subclass of decoupled.Controller")
+    return found

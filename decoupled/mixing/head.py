@@ -1,0 +1,144 @@
+"""The head predictor: the paper's idea at the terminal gradient, where the noise is largest.
+
+A reward model gives each action's expected reward Q from the head's input. The expected gradient
+at the logits, p = -π (Q - <π, Q>) / n, is then known before any reward arrives.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from decoupled.config.settings import Mixing
+from decoupled.mixing.controllers import DECAY, sampling_moments
+from decoupled.mixing.mixer import Feedback, Guess
+from decoupled.tensors import State
+
+
+class HeadView(NamedTuple):
+    inputs: Tensor  # [samples, features]
+    logits: Tensor  # [samples, actions]
+
+
+class LinearRewards:
+    """Q_a = w_a · f + b."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    def predict(self, features: Tensor) -> Tensor:
+        return features @ self.state["w"].T + self.state["b"]
+
+    def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
+        """`chosen` is one-hot, [samples, actions]."""
+        state = self.state
+        if state["late"] == 1:
+            state["b"] = reward.mean()
+        miss = reward - (self.predict(features) * chosen).sum(1)
+        state["w"] = torch.addmm(state["w"], (chosen * miss[:, None]).T, features, alpha=0.02)
+        state["b"] = state["b"] + max(1 / state["late"], 0.02) * miss.mean()
+
+
+class SoftmaxRewards(LinearRewards):
+    """Q = b + span softmax(w f). It assumes that each context has one right action.
+
+    b and span are the running regression of the reward on the chosen action's softmax, so the
+    model learns the noise rate instead of being told it.
+    """
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self.state["b"] + self.state["span"] * (features @ self.state["w"].T).softmax(1)
+
+    def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
+        state, seen = self.state, self.state["late"]
+        right = (features @ state["w"].T).softmax(1)
+        share = (right * chosen).sum(1)
+        batch = torch.stack([share, reward, share * share, share * reward]).mean(1)
+        state["means"] = state["means"].lerp(batch, max(1 / seen, 0.005))
+        x, y, xx, xy = state["means"]
+        prior = 3 / (len(reward) * min(seen, 200))
+        state["span"] = ((xy - x * y + 0.1 * prior) / (xx - x * x + prior)).clamp(min=0.02)
+        state["b"] = y - state["span"] * x
+        miss = (reward - state["b"] - state["span"] * share) * share.sqrt()
+        state["w"] = torch.addmm(
+            state["w"], ((chosen - right) * miss[:, None]).T, features, alpha=1.5
+        )
+
+
+class HeadMixer:
+    """One λ for all logits. It leans on the true gradient if Q is wrong and rewards are clean."""
+
+    weights = None
+    # A λ below this counts as 0, which spares every hidden layer a second backward pass.
+    NEGLIGIBLE = 0.05
+
+    def __init__(self, settings: Mixing, entropy: float) -> None:
+        self._settings, self._entropy = settings, entropy
+        self._state: State = {}
+
+    @property
+    def _rewards(self) -> LinearRewards:
+        return (LinearRewards if self._settings.head == "linear" else SoftmaxRewards)(self._state)
+
+    def guess(self, view: HeadView, step: int) -> Guess:
+        state, (inputs, logits) = self._state, view
+        if not state:
+            self._start(view)
+        state["early"] += 1
+        state["mean"] = state["mean"].lerp(inputs.mean(0), max(1 / state["early"], 0.01))
+        log_pi = logits.log_softmax(1)
+        pi = log_pi.exp()
+
+        def ascent(values: Tensor) -> Tensor:
+            """The gradient of -mean <π, values> at the logits, as [actions, 1, samples]."""
+            advantage = values - (pi * values).sum(1, keepdim=True)
+            return (pi * advantage / -len(pi)).T[:, None]
+
+        opaque = state["read"] == 0
+        lam = (state["lambda"] * (not opaque)).expand(logits.shape[1])
+        predicted = ascent(self._rewards.predict(self._features(inputs)))
+        return Guess(predicted, lam, opaque=opaque, bonus=ascent(-self._entropy * log_pi))
+
+    def fit(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
+        """The reward model learns in `observe`: fitted before, it would predict its own noise."""
+
+    def observe(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
+        assert feedback.action is not None and feedback.reward is not None
+        state, (inputs, logits) = self._state, view
+        state["late"] += 1
+        chosen = torch.zeros_like(logits).scatter_(1, feedback.action[:, None], 1.0)
+        self._rewards.learn(self._features(inputs), chosen, feedback.reward)
+        if self._settings.head_lambda == "adaptive" and len(inputs) > 1:
+            assert guess.received is not None
+            w = guess.received[:, 0]
+            pair = torch.stack([guess.predicted[:, 0] - w, w])  # [(e, w), actions, samples]
+            whole = (pair.flatten(0, 1) @ inputs).view(2, -1)
+            each = (pair * pair[0]).sum(1) @ inputs.square().sum(1)
+            _, c, miss = sampling_moments(torch.cat([each, whole @ whole[0]]), len(inputs))
+            state["c"], state["miss"] = c.lerp(state["c"], DECAY), miss.lerp(state["miss"], DECAY)
+            state["lambda"] = (1 + state["c"] / state["miss"].clamp(min=1e-30)).clamp(0, 1)
+
+    def gauges(self) -> dict[str, Tensor]:
+        return {"lambda": self._state["lambda"]} if self._state else {}
+
+    def read(self, gauges: dict[str, float]) -> None:
+        if gauges and self._settings.head_lambda == "adaptive":
+            self._state["read"] = gauges["lambda"] * (gauges["lambda"] >= self.NEGLIGIBLE)
+
+    def state(self) -> State:
+        return self._state
+
+    def restore(self, state: State) -> None:
+        self._state = state
+
+    def _features(self, inputs: Tensor) -> Tensor:
+        return normalize(inputs - self._state["mean"], dim=1)
+
+    def _start(self, view: HeadView) -> None:
+        zeros, features = view.inputs.new_zeros, view.inputs.shape[1]
+        lam = 0.0 if self._settings.head_lambda == "adaptive" else self._settings.head_lambda
+        self._state |= {name: zeros(()) for name in ("b", "span", "c", "miss")}
+        self._state |= {"mean": zeros(features), "w": zeros(view.logits.shape[1], features)}
+        self._state |= {"means": zeros(4), "lambda": zeros(()) + lam, "read": lam}
+        self._state |= {"early": 0, "late": 0}

@@ -1,0 +1,167 @@
+"""A block's predictor and controller together, and what they say about one batch."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from decoupled.config.settings import Mixing
+from decoupled.mixing.controllers import (
+    Controller,
+    Evidence,
+    controller_class,
+    sampling_moments,
+)
+from decoupled.optimisation.weights import Weights
+from decoupled.tensors import State, plus
+
+
+@dataclass
+class Guess:
+    """The stashed mixing of one batch. Signals are [units, q, samples]; the rest is [units]."""
+
+    predicted: Tensor  # p
+    lam: Tensor | None  # None: the predictor is only being probed, and g passes unchanged
+    trust: Tensor | None = None
+    scale: Tensor | None = None  # p = scale * the predictor's output
+    opaque: bool = False  # λ is known to be 0, so a true gradient stops here
+    bonus: Tensor | None = None  # joins the synthetic source, unscaled
+    received: Tensor | None = None  # g, summed over the parts so far
+    mixed: Tensor | None = None  # the same for the mixed gradient, if the predictor is fitted to it
+
+    def source(self, lam: Tensor, samples: slice = slice(None)) -> Tensor:
+        """The synthetic part of the mixed gradient: (1 - λ) trust p."""
+        share = 1 - lam if self.trust is None else (1 - lam) * self.trust
+        source = share[:, None, None] * self.predicted[..., samples]
+        return source if self.bonus is None else source + self.bonus
+
+    def mix(self, part: Tensor | None, *, own: bool) -> Tensor | None:
+        """Note a part of g, and return that part of the mixed gradient; None is zero."""
+        self.received = plus(self.received, part)
+        if self.lam is None:
+            return part
+        source = self.source(self.lam) if own else None
+        if part is None or self.opaque:
+            return source
+        lam = self.lam[:, None, None]
+        return lam * part if source is None else source.addcmul_(lam, part)
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """What is known of a batch once its true gradient is complete."""
+
+    step: int
+    valid: Tensor | None = None  # [samples], where padded steps were run too
+    valid_count: int = 0
+    action: Tensor | None = None  # for the head predictor
+    reward: Tensor | None = None
+
+
+class Mixer(Protocol):
+    """`view` is what the block shows its predictor of one batch."""
+
+    weights: Weights | None  # stepped by the group, with the other predictors'
+
+    def guess(self, view: Any, step: int) -> Guess | None: ...
+
+    def fit(self, view: Any, guess: Guess, feedback: Feedback) -> None: ...
+
+    def observe(self, view: Any, guess: Guess, feedback: Feedback) -> None: ...
+
+    def gauges(self) -> dict[str, Tensor]: ...
+
+    def read(self, gauges: dict[str, float]) -> None: ...
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+
+class Predictor(Protocol):
+    weights: Weights
+    epsilon: float  # a mean squared miss below this says nothing about λ
+
+    def predict(self, view: Any) -> Tensor: ...
+
+    def pull_back(self, view: Any, gradient: Tensor) -> None:
+        """Add to `weights` their gradient, given the one at the prediction."""
+
+    def moments(self, view: Any, received: Tensor, predicted: Tensor) -> Tensor:
+        """As `Kernel.moments`."""
+
+
+class HiddenMixer:
+    """Mixes at a hidden block's output, under a λ-controller."""
+
+    def __init__(self, predictor: Predictor, units: int, like: Tensor, settings: Mixing) -> None:
+        self.predictor = predictor
+        self.weights: Weights | None = predictor.weights
+        initial = like.new_full((units,), settings.lambda_init)
+        self.controller = controller_class(settings.controller)(initial, settings)
+        held = type(self.controller) is Controller or settings.momentum == 1
+        self._opaque = held and settings.lambda_init == 0
+
+    def guess(self, view: Any, step: int) -> Guess | None:
+        mode = self.controller.mode(step)
+        if mode == "sleep":
+            return None
+        output, scale = self.predictor.predict(view), self.controller.scale()
+        predicted = output if scale is None else output * scale
+        lam = self.controller.state["lambda"] if mode == "mix" else None
+        return Guess(predicted, lam, self.controller.trust(), scale, self._opaque)
+
+    def fit(self, view: Any, guess: Guess, feedback: Feedback) -> None:
+        """The loss is the mean of (p - g)² over the elements of valid samples."""
+        target = _complete(guess) if guess.mixed is None else guess.mixed
+        scale = self.controller.scale()
+        if scale is None:
+            miss = guess.predicted - target
+        else:
+            # Before any gradient has been seen, this batch's own size stands in for the scale.
+            size = target.square().mean().sqrt().clamp(min=1e-20)
+            scale = torch.where(scale > 1e-19, scale, size)
+            miss = guess.predicted / guess.scale - target / scale
+        miss, samples = _valid(miss, feedback)
+        self.predictor.pull_back(view, miss.mul_(2 / (samples * miss.shape[0] * miss.shape[1])))
+
+    def observe(self, view: Any, guess: Guess, feedback: Feedback) -> None:
+        received, samples = _valid(_complete(guess), feedback)
+        predicted, _ = _valid(guess.predicted, feedback)
+
+        def estimate() -> Tensor:
+            current = self.controller.state["lambda"]
+            if samples < 2:
+                return current
+            sums = self.predictor.moments(view, received, predicted)
+            variance, covariance, mean_miss = sampling_moments(sums, samples)
+            spread = torch.maximum(mean_miss, variance)
+            best = (1 + covariance / spread).clamp(0, 1)
+            return torch.where(spread > self.predictor.epsilon, best, current)
+
+        self.controller.observe(Evidence(feedback.step, received, predicted, estimate))
+
+    def gauges(self) -> dict[str, Tensor]:
+        return self.controller.gauges()
+
+    def read(self, gauges: dict[str, float]) -> None:
+        self.controller.read(gauges)
+
+    def state(self) -> State:
+        return {"predictor": self.predictor.weights.state(), "controller": self.controller.state}
+
+    def restore(self, state: State) -> None:
+        self.predictor.weights.restore(state["predictor"])
+        self.controller.state = state["controller"]
+
+
+def _complete(guess: Guess) -> Tensor:
+    return torch.zeros_like(guess.predicted) if guess.received is None else guess.received
+
+
+def _valid(signal: Tensor, feedback: Feedback) -> tuple[Tensor, int]:
+    """The signal with its padded steps zeroed, and the number of the others."""
+    if feedback.valid is None:
+        return signal, signal.shape[-1]
+    return signal * feedback.valid, feedback.valid_count

@@ -1,0 +1,1 @@
+"""Blocks and networks. A block knows nothing of groups, schedules or runtimes."""

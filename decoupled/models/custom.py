@@ -1,0 +1,99 @@
+"""A user's model, cut into blocks."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
+
+import torch
+from torch import nn
+
+from decoupled.config import Config, import_factory
+from decoupled.errors import InputError
+from decoupled.models.block import Block, Site
+from decoupled.models.modules import ModuleBlock
+from decoupled.models.network import Plan
+from decoupled.seeds import generator, seeded_torch
+from decoupled.tensors import Tensors, as_tensors, call_argument
+
+ModelLike = nn.Module | Iterable[nn.Module]
+
+
+def as_sequential(model: ModelLike) -> nn.Sequential:
+    """A module with a `forward` of its own cannot be cut, and becomes a single block."""
+    if isinstance(model, nn.Sequential) and type(model).forward is nn.Sequential.forward:
+        modules = model
+    elif isinstance(model, nn.Module) and not isinstance(model, nn.ModuleList):
+        modules = nn.Sequential(model)
+    else:
+        parts = list(model) if isinstance(model, Iterable) else [model]
+        if odd := [type(part).__name__ for part in parts if not isinstance(part, nn.Module)]:
+            raise InputError(f"a model is an nn.Module or a list of them, not {odd[0]}")
+        modules = nn.Sequential(*parts)
+    if not len(modules):
+        raise InputError("the model has no modules")
+    for name, parameter in modules.named_parameters():
+        if nn.parameter.is_lazy(parameter):
+            raise InputError(f"the parameter {name} is lazy; run one batch through the model first")
+    return modules
+
+
+def model_from_factory(config: Config) -> nn.Sequential:
+    factory = import_factory(config.model.kind, "model.kind")
+    with seeded_torch(generator(config.seed, "model")):
+        return as_sequential(factory())
+
+
+def stages(model: nn.Sequential, groups: int = 1) -> dict[str, nn.Sequential]:
+    """The blocks: each module alone, except that a run of modules that share a tensor is one."""
+    runs: list[dict[str, nn.Module]] = []
+    owners: dict[torch.Tensor, tuple[int, str]] = {}
+    shared = ""
+    for name, module in model._modules.items():  # named_children would drop a repeated module
+        assert module is not None
+        runs.append({name: module})
+        for key, tensor in chain(module.named_parameters(name), module.named_buffers(name)):
+            place, first_key = owners.setdefault(tensor, (len(runs) - 1, key))
+            if place < len(runs) - 1:
+                runs[place:] = [{k: v for run in runs[place:] for k, v in run.items()}]
+                owners = {t: (min(at, place), key) for t, (at, key) in owners.items()}
+                shared = shared or f"{first_key} and {key}"
+    if shared and groups > len(runs):
+        raise InputError(
+            f"{shared} are one tensor, which two groups cannot share; "
+            f"untie them, or set runtime.groups to at most {len(runs)}"
+        )
+    return {f"block{next(iter(run))}": nn.Sequential(OrderedDict(run)) for run in runs}
+
+
+def plan_modules(model: nn.Sequential, groups: int) -> list[Plan]:
+    return [
+        Plan(name, partial(_build, stage=stage), sum(p.numel() for p in stage.parameters()), 0)
+        for name, stage in stages(model, groups).items()
+    ]
+
+
+def count_costs(model: nn.Sequential, example: Tensors, outputs: int | None) -> list[float]:
+    """Each block's operations on an example batch. A model that does not fit it is refused."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    costs = []
+    dtype = next((x.dtype for x in example if x.is_floating_point()), None)
+    for name, stage in stages(copy.deepcopy(model).to("cpu", dtype).eval()).items():
+        try:
+            with torch.no_grad(), FlopCounterMode(display=False) as counter:
+                output = stage(call_argument(tuple(x.clone() for x in example)))
+        except Exception as error:
+            shapes = [list(x.shape) for x in example]
+            raise InputError(f"{name} fails on inputs of shape {shapes}: {error}") from error
+        example = as_tensors(output, name)
+        costs.append(float(counter.get_total_flops() + sum(x.numel() for x in example)))
+    if outputs and example[0].shape[1:] != (outputs,):
+        shape = ["batch", *example[0].shape[1:]]
+        raise InputError(f"the task needs an output of shape ['batch', {outputs}], not {shape}")
+    return costs
+
+
+def _build(site: Site, stage: nn.Sequential) -> Block:
+    return ModuleBlock(site, copy.deepcopy(stage))

@@ -1,0 +1,81 @@
+"""A network as a list of plans, so that a process can build its own blocks and no others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from decoupled.config.settings import Model
+from decoupled.errors import InputError
+from decoupled.models import baselines
+from decoupled.models.block import Block, Site
+from decoupled.models.ends import Embedding, LinearHead, SlotHead
+from decoupled.models.recurrent import RecurrentLayer
+from decoupled.models.sparse import SparseLayer
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    build: Callable[[Site], Block]
+    parameters: int
+    activations: int  # numbers kept for each sample
+
+
+def plan_network(model: Model, inputs: int, outputs: int) -> list[Plan]:
+    planners = {"sparse": _sparse, "recurrent": _recurrent, "dense": _dense}
+    return planners.get(model.kind, _cells)(model, inputs, outputs)
+
+
+def _sparse(model: Model, inputs: int, outputs: int) -> list[Plan]:
+    fan, features = model.neuron_dim * model.parents, model.width * model.neuron_dim
+    if fan > inputs:
+        raise InputError(
+            f"a first-layer neuron reads model.neuron_dim × model.parents = {fan} distinct "
+            f"inputs, but the task has {inputs}; lower one of the two"
+        )
+    builds = [partial(SparseLayer.first, inputs=inputs), *[SparseLayer.later] * (model.layers - 1)]
+    layers = [_neurons(model, k, build, model.width * fan) for k, build in enumerate(builds)]
+    head = partial(LinearHead, features=features, outputs=outputs)
+    return [*layers, Plan("head", head, features * outputs, outputs)]
+
+
+def _recurrent(model: Model, inputs: int, outputs: int) -> list[Plan]:
+    features = model.width * model.neuron_dim
+    reads, seen = features * model.parents, model.input_neurons * model.embedding
+    layers = [_neurons(model, 0, RecurrentLayer.on_embedding, reads + seen)]
+    layers += [
+        _neurons(model, k, RecurrentLayer.on_layer, 2 * reads) for k in range(1, model.layers)
+    ]
+    head, slots = partial(SlotHead, features=features, outputs=outputs), outputs * model.head_slots
+    return [_embedding(model, inputs), *layers, Plan("head", head, 2 * slots * features, 2 * slots)]
+
+
+def _dense(model: Model, inputs: int, outputs: int) -> list[Plan]:
+    sizes = [inputs, *[model.width] * model.layers, outputs]
+    names = [*(f"layer{k}" for k in range(model.layers)), "head"]
+    return [
+        Plan(name, partial(baselines.dense_layer, inputs=a, outputs=b), (a + 1) * b, a + b)
+        for name, a, b in zip(names, sizes, sizes[1:], strict=False)
+    ]
+
+
+def _cells(model: Model, inputs: int, outputs: int) -> list[Plan]:
+    plans, width = [_embedding(model, inputs)], model.width
+    gates = width * (3 if model.kind == "gru" else 4)
+    for k in range(model.layers):
+        below = width if k else model.embedding
+        build = partial(baselines.cell_layer, inputs=below, outputs=width)
+        plans.append(Plan(f"layer{k}", build, gates * (below + width + 2), 3 * gates))
+    head, hidden = partial(baselines.actor, inputs=width, outputs=outputs), baselines.ACTOR_WIDTH
+    return [*plans, Plan("head", head, hidden * (width + hidden + outputs), 4 * hidden)]
+
+
+def _embedding(model: Model, inputs: int) -> Plan:
+    width = model.embedding
+    return Plan("embed", partial(Embedding, inputs=inputs), width * (inputs + width + 2), 2 * width)
+
+
+def _neurons(model: Model, number: int, build: Callable[[Site], Block], reads: int) -> Plan:
+    height = model.slots * (model.neuron_dim + 1)
+    kept = model.width * (height + 4 * model.neuron_dim)
+    return Plan(f"layer{number}", build, height * (reads + model.width), kept)

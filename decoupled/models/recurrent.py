@@ -1,0 +1,109 @@
+"""A recurrent SparseNet layer, mixed at every time step of backpropagation through time."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from decoupled.kernels import Signal
+from decoupled.models.block import Pass, Site
+from decoupled.models.sparse import SparseLayer, draw_distinct, rows_of
+from decoupled.tensors import Gradients, Tensors, plus
+
+
+class RecurrentLayer(SparseLayer):
+    """Its source is its own last output, and under that the block below."""
+
+    EPSILON = 1e-12
+
+    @classmethod
+    def on_embedding(cls, site: Site) -> "RecurrentLayer":
+        """Only the first neurons see the embedding. The others hold no weights for it."""
+        model, own = site.config.model, _parent_rows(site, "wiring")
+        size, seeing = model.width * model.neuron_dim, model.input_neurons
+        embedding = torch.arange(size, size + model.embedding).expand(seeing, -1)
+        banks = [torch.cat([own[:seeing], embedding], 1), own[seeing:]]
+        return cls(site, [bank for bank in banks if len(bank)], size + model.embedding, False)
+
+    @classmethod
+    def on_layer(cls, site: Site) -> "RecurrentLayer":
+        size = site.config.model.width * site.config.model.neuron_dim
+        rows = [_parent_rows(site, "wiring"), size + _parent_rows(site, "wiring below")]
+        return cls(site, [torch.cat(rows, 1)], 2 * size, False)
+
+    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+        below = inputs[0].T
+        if run.carry is None:
+            run.carry = below.new_zeros(self._size, below.shape[1]), []
+        state, survivals = run.carry
+        if survivors is not None:
+            state = state.index_select(1, survivors)
+        survivals.append(survivors)
+        run.carry = self._fire(run, torch.cat([state, below])), survivals
+        return (run.carry[0].T,)
+
+    def backward(self, run: Pass, received: Gradients, *, own: bool, learn: bool) -> Gradients:
+        guess, above = run.guess, received[0] if received else None
+        lam = guess.lam if guess else None
+        learn = learn and not self.weights.frozen
+        if above is None and not (own and lam is not None):
+            return ()
+        if above is None:
+            above = run.values["neurons"].new_zeros(self._size, run.samples).T
+        schedule = None if lam is None else self.lambda_schedule(lam, len(run.saved))
+        gs, mixes, below, later, end = [], [], [], None, run.samples
+        for t, g in reversed(list(enumerate(self._by_tick(run, self.as_signal(above))))):
+            if later is not None:
+                survivors = run.carry[1][t + 1]
+                g = g + later if survivors is None else g.index_add(2, survivors, later)
+            mixed, start = g, end - g.shape[2]
+            if guess and schedule is not None:
+                mixed = schedule[t][:, None, None] * g
+                if own:
+                    mixed += guess.source(schedule[t], slice(start, end))
+            at_source = self.site.kernel.backward(
+                self.wiring, run.values["neurons"], run.saved[t], mixed
+            )
+            later, end = at_source[: self._size].unflatten(0, g.shape[:2]), start
+            gs.append(g)
+            mixes.append(mixed)
+            below.append(at_source[self._size :])
+        all_mixed = torch.cat(mixes[::-1], 2)
+        if guess:
+            guess.received = plus(guess.received, torch.cat(gs[::-1], 2))
+            if guess.scale is None:  # the paper fits this predictor to the mixed gradient
+                guess.mixed = plus(guess.mixed, all_mixed)
+        if learn:
+            self._own.add_signal(Signal(run.saved, all_mixed))
+        return (torch.cat(below[::-1], 1).T,) if self.site.passes_down else ()
+
+    def lambda_schedule(self, last: Tensor, ticks: int) -> list[Tensor]:
+        """Going back in time, a neuron's λ rises by rho times its children's mean 1 - λ: their
+        predictions are already in its gradient."""
+        schedule, rho = [last], self.site.config.mixing.rho
+        for _ in range(ticks - 1):
+            later = schedule[-1]
+            schedule.append(later.addmv(self._children, 1 - later, alpha=rho).clamp_(max=1))
+        return schedule[::-1]
+
+    @cached_property
+    def _children(self) -> Tensor:
+        """[neuron, child]: a row is the mean over that neuron's children, or zero."""
+        q, width = self.wiring.q, self.wiring.neurons
+        count = self.site.config.model.parents * q
+        parents = torch.cat([bank[:, :count:q] for bank in self.wiring.banks]) // q
+        reads = self.weights.values["neurons"].new_zeros(width, width).scatter_(1, parents, 1.0)
+        return reads.T / reads.sum(0).clamp(min=1)[:, None]
+
+    @property
+    def _size(self) -> int:
+        return self.wiring.neurons * self.wiring.q
+
+    def _random_predictor(self) -> bool:
+        return False
+
+
+def _parent_rows(site: Site, purpose: str) -> Tensor:
+    model = site.config.model
+    parents = draw_distinct(site.draws(purpose), model.width, model.width, model.parents)
+    return rows_of(parents, model.neuron_dim)

@@ -1,0 +1,1 @@
+"""Weights that can be stashed for free, and the optimisers that move them."""

@@ -1,0 +1,32 @@
+"""What every process of a run does for itself."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+
+_PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
+
+
+def follow_parent() -> None:
+    """Exit when the process that started this one dies, even by `kill -9`."""
+    parent = os.getppid()
+    if sys.platform == "linux":  # this also ends a process that is frozen
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def keep_freed_memory() -> None:
+    """A step frees and allocates the same megabytes. By default glibc hands them back to the
+    system each time, and every page then faults in again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 1 << 25)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 30)

@@ -1,0 +1,1 @@
+"""Starting, connecting and watching the processes of a run."""

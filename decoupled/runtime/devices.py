@@ -1,0 +1,42 @@
+"""Which device each group runs on."""
+
+import torch
+
+from decoupled.config.settings import Runtime
+from decoupled.errors import InputError
+from decoupled.processes import keep_freed_memory
+
+
+def gpu_count(runtime: Runtime) -> int:
+    """The GPUs that the run may use. Counting them does not start CUDA."""
+    count = torch.cuda.device_count()
+    if runtime.device == "cuda" and not count:
+        raise InputError("runtime.device = 'cuda', but PyTorch sees no GPU; set it to auto or cpu")
+    wants_cpu = runtime.device == "cpu" or (runtime.device, runtime.kernel) == ("auto", "native")
+    return 0 if wants_cpu else count
+
+
+def device_of(runtime: Runtime, group: int) -> torch.device:
+    """With fewer GPUs than groups, they share."""
+    count = gpu_count(runtime)
+    return torch.device("cuda", group % count) if count else torch.device("cpu")
+
+
+def rank_device(runtime: Runtime, group: int, hosts: list[str]) -> torch.device:
+    """`hosts` has each group's machine. The coordinator's rank takes no GPU, so a group's GPU is
+    its place among its machine's groups, not LOCAL_RANK."""
+    count, sharing = gpu_count(runtime), hosts.count(hosts[group])
+    if 0 < count < sharing:
+        raise InputError(
+            f"NCCL needs a GPU for each group, but {sharing} groups would share {count}; use "
+            f"{count} groups on this machine, runtime.kind=zmq (which can share), "
+            "or runtime.device=cpu"
+        )
+    return device_of(runtime, hosts[:group].count(hosts[group]))
+
+
+def prepare_process(threads: int, device: torch.device | None = None) -> None:
+    torch.set_num_threads(threads)
+    keep_freed_memory()
+    if device is not None and device.type == "cuda":
+        torch.cuda.set_device(device)

@@ -1,0 +1,106 @@
+"""One run's parts, and the nodes made of them. Every runtime starts from here."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from decoupled.config.keys import build, differences, merge, settings_of
+from decoupled.errors import explain
+from decoupled.kernels import choose_kernel
+from decoupled.runtime.devices import device_of
+from decoupled.runtime.link import MakeNode
+from decoupled.runtime.sim import simulate
+from decoupled.tasks.task import Task
+from decoupled.training.checkpoints import Checkpoint, newest_checkpoint, require_fit
+from decoupled.training.coordinator import Coordinator, Drainer
+from decoupled.training.files import write_json
+from decoupled.training.folder import RunFolder
+from decoupled.training.group import Group
+from decoupled.training.job import Job
+from decoupled.training.journal import Journal, Line, summarise
+from decoupled.training.messages import COORDINATOR, name_of
+from decoupled.training.watchers import TensorBoard, Watcher
+
+
+def group_maker(job: Job, group: int, device: torch.device) -> MakeNode:
+    return lambda send, meter: Group(job.build(group, device), job.schedule(group), send, meter)
+
+
+def all_groups(job: Job) -> dict[int, MakeNode]:
+    runtime = job.config.runtime
+    return {g: group_maker(job, g, device_of(runtime, g)) for g in range(len(job.split))}
+
+
+@dataclass
+class Run:
+    job: Job
+    task: Task
+    folder: RunFolder
+    watcher: Watcher
+    restarts: int = 0
+
+    @contextmanager
+    def coordinator(
+        self, pids: Mapping[int, int], interrupted: Callable[[], bool]
+    ) -> Iterator[MakeNode]:
+        """The coordinator, from the newest checkpoint on."""
+        write_json(self.folder / "processes.json", {name_of(n): pids[n] for n in sorted(pids)})
+        start = self._starting_point()
+        if start.step:
+            self.watcher.note(f"resuming from step {start.step}")
+        with ExitStack() as stack:
+            watchers = [self.watcher]
+            if self.job.config.log.tensorboard:
+                watchers.append(TensorBoard(self.folder / "tensorboard", start.step))
+            for resource in (*watchers, self.task):
+                stack.enter_context(closing(resource))
+            journal = Journal(self.job, self.folder, start, self.facts(), watchers)
+            yield partial(Coordinator, self.job, self.task, journal, interrupted)
+
+    @contextmanager
+    def summarised(self, interrupted: Callable[[], bool]) -> Iterator[None]:
+        """Leave a summary even if the coordinator cannot."""
+        try:
+            yield
+        except BaseException as error:
+            last = {"step": 0, "samples": 0, "seconds": 0} | (self.folder.metrics() or [{}])[-1]
+            stopped = interrupted() or isinstance(error, KeyboardInterrupt)
+            status = "interrupted" if stopped else "failed"
+            summary = summarise(
+                status, last["step"], last["samples"], last["seconds"], self.facts()
+            )
+            self.folder.write_summary(summary | {"error": explain(error, "the run")})
+            if stopped:
+                raise KeyboardInterrupt from None
+            raise
+
+    def facts(self) -> Line:
+        return {
+            "restarts": self.restarts,
+            "kernel": self.kernel_name(),
+            "task": self.task.describe(),
+        }
+
+    def kernel_name(self) -> str:
+        runtime = self.job.config.runtime
+        return choose_kernel(runtime.kernel, device_of(runtime, 0), self.task.dtype).name
+
+    def _starting_point(self) -> Checkpoint:
+        start = newest_checkpoint(self.folder / "checkpoints", self.watcher.note)
+        if not start.step:
+            return start
+        now = settings_of(self.job.config)
+        require_fit(start.settings, now)
+        rescheduled = differences(start.settings, now).keys() & {"schedule.lag", "schedule.early"}
+        if rescheduled or start.split != self.job.split:
+            self.watcher.note("finishing what was in flight under the checkpoint's split and lag")
+            kept = {key: start.settings[key] for key in ("schedule.lag", "schedule.early")}
+            config = build(merge(now, kept | {"schedule.order": "fixed"}))
+            outline = dataclasses.replace(self.job.outline, split=start.split)
+            old = Job(config, outline, self.job.model)
+            simulate({COORDINATOR: partial(Drainer, old, start), **all_groups(old)}, config)
+        return start

@@ -1,0 +1,1 @@
+"""What the coordinator plays: the bandit, supervised data, and Gymnasium episodes."""

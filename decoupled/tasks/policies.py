@@ -1,0 +1,76 @@
+"""From the network's outputs to actions, and the policy gradient back to those outputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Policy(Protocol):
+    outputs: int
+
+    def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
+        """[samples, parts of the action]."""
+
+    def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's log π(action) and entropy."""
+
+
+class Categorical:
+    """One softmax for each part of the action."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self._sizes, self.outputs = list(sizes), sum(sizes)
+        self._cuts = np.cumsum(sizes)[:-1]
+
+    def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
+        noisy = logits + draws.gumbel(size=logits.shape)
+        return np.stack([part.argmax(1) for part in np.split(noisy, self._cuts, 1)], 1)
+
+    def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [part.log_softmax(1) for part in logits.split(self._sizes, 1)]
+        chosen = torch.cat([part.gather(1, action[:, k, None]) for k, part in enumerate(parts)], 1)
+        log_pi = torch.cat(parts, 1)
+        return chosen.sum(1), -(log_pi.exp() * log_pi).sum(1)
+
+
+class Gaussian:
+    """The outputs are each part's mean, and then each part's log deviation."""
+
+    LOG_DEVIATION = (-5.0, 2.0)
+
+    def __init__(self, size: int) -> None:
+        self.outputs = 2 * size
+
+    def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
+        mean, log_deviation = np.split(np.nan_to_num(logits), 2, 1)
+        deviation = np.exp(log_deviation.clip(*self.LOG_DEVIATION))
+        return (mean + deviation * draws.standard_normal(mean.shape)).astype(logits.dtype)
+
+    def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_deviation = logits.chunk(2, 1)
+        log_deviation = log_deviation.clamp(*self.LOG_DEVIATION)
+        spread = (log_deviation + math.log(2 * math.pi) / 2).sum(1)
+        squares = ((action - mean) / log_deviation.exp()).square().sum(1)
+        return -spread - squares / 2, spread + mean.shape[1] / 2
+
+
+def policy_gradient(
+    policy: Policy,
+    logits: Tensor,
+    action: Tensor,
+    advantage: Tensor,
+    bonus: float,
+    valid: Tensor | None = None,
+) -> tuple[Tensor, float]:
+    """The gradient of -mean(advantage log π + bonus entropy) at the logits; the mean entropy."""
+    with torch.enable_grad():
+        logits = logits.detach().requires_grad_()
+        log_pi, entropy = policy.assess(logits, action)
+        if valid is not None:
+            log_pi, entropy, advantage = log_pi[valid], entropy[valid], advantage[valid]
+        (gradient,) = torch.autograd.grad(-(advantage * log_pi + bonus * entropy).mean(), logits)
+    return gradient, float(entropy.detach().mean())

@@ -1,0 +1,65 @@
+"""Small helpers for tensors and for trees of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from decoupled.errors import InputError
+
+Tensors = tuple[Tensor, ...]
+Gradients = tuple[Tensor | None, ...]  # one for each tensor; all None, or empty, is zero
+State = dict[str, Any]  # nested dicts and lists of tensors and JSON values
+
+
+def dense(tensor: Tensor) -> Tensor:
+    """The tensor with no gaps in memory, as a link would deliver it.
+
+    A product's last bits depend on its operands' strides and alignment. Every block's results
+    pass through here, and links and checkpoints keep strides, so bits do not depend on the split.
+    """
+    order = sorted(range(tensor.ndim), key=lambda dim: -tensor.stride(dim))
+    if tensor.storage_offset() == 0 and tensor.permute(order).is_contiguous():
+        return tensor
+    return tensor.clone()
+
+
+def packed(tensor: Tensor) -> Tensor:
+    """A dense tensor's elements, in the order of memory."""
+    return tensor.detach().as_strided((tensor.numel(),), (1,))
+
+
+def call_argument(inputs: Tensors) -> Tensor | Tensors:
+    """As in `nn.Sequential`, a module gets one argument: the tensor, or the tuple of them."""
+    return inputs[0] if len(inputs) == 1 else inputs
+
+
+def as_tensors(output: object, name: str) -> Tensors:
+    tensors = tuple(output) if isinstance(output, tuple | list) else (output,)
+    if not tensors or not all(isinstance(tensor, Tensor) for tensor in tensors):
+        kinds = ", ".join(type(item).__name__ for item in tensors)
+        raise InputError(f"{name} gave ({kinds}); only a tensor or a flat tuple of them can pass")
+    return tensors
+
+
+def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), dim)
+
+
+def plus(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    return b if a is None else a if b is None else a + b
+
+
+def add_gradients(a: Gradients, b: Gradients) -> Gradients:
+    return tuple(map(plus, a, b)) if a and b else a or b
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    if isinstance(tree, Tensor):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, value) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return tuple(map_tensors(function, value) for value in tree)
+    return tree

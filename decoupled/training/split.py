@@ -1,0 +1,42 @@
+"""Cutting a sequence of blocks into groups."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from decoupled.errors import InputError
+
+
+def split_blocks(costs: Sequence[float], groups: int, given: Sequence[int] = ()) -> tuple[int, ...]:
+    """The number of blocks in each group, so that the costs are as even as can be.
+
+    The head shares a group with the last layer unless there are groups to spare.
+    """
+    if groups > len(costs):
+        raise InputError(
+            f"runtime.groups = {groups}, but the network has only {len(costs)} blocks; "
+            f"it must be from 1 to {len(costs)}"
+        )
+    if given and sum(given) != len(costs):
+        raise InputError(f"runtime.split = {list(given)} must add up to the {len(costs)} blocks")
+    if given or groups == len(costs):
+        return tuple(given) or (1,) * groups
+    *sizes, last = _most_even([*costs[:-2], costs[-2] + costs[-1]], groups)
+    return (*sizes, last + 1)
+
+
+def _most_even(costs: Sequence[float], groups: int) -> list[int]:
+    """Dynamic programming on the sum of the groups' costs to the 8th power, which the dearest
+    group dominates and the others still break ties in."""
+    before = np.concatenate([[0], np.cumsum(np.add(costs, 1e-9))])
+    before *= groups / before[-1]
+    best, starts = np.where(before == 0, 0, np.inf), []
+    for _ in range(groups):
+        options = [best[:end] + (before[end] - before[:end]) ** 8 for end in range(1, len(before))]
+        starts.append([0, *(int(option.argmin()) for option in options)])
+        best = np.array([np.inf, *(option.min() for option in options)])
+    sizes, end = [], len(costs)
+    for start in reversed(starts):
+        sizes.append(end - start[end])
+        end = start[end]
+    return sizes[::-1]
