@@ -1,0 +1,52 @@
+"""Train a network as decoupled, asynchronous groups of layers.
+
+The names in `__all__` are the whole public API. Every module of the package is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from decoupled.errors import DecoupledError, InputError
+from decoupled.version import __version__
+
+if TYPE_CHECKING:
+    from decoupled.api import Result, train
+    from decoupled.mixing.controllers import Controller, Evidence
+    from decoupled.standalone import SparseNet
+    from decoupled.tasks.episodes import Episodes
+    from decoupled.tasks.supervised import Supervised
+
+__all__ = [
+    "Controller",
+    "DecoupledError",
+    "Episodes",
+    "Evidence",
+    "InputError",
+    "Result",
+    "SparseNet",
+    "Supervised",
+    "__version__",
+    "train",
+]
+
+# Imported on first use, so that the command's --help need not wait for PyTorch.
+_HOMES = {
+    "Controller": "mixing.controllers",
+    "Episodes": "tasks.episodes",
+    "Evidence": "mixing.controllers",
+    "Result": "api",
+    "SparseNet": "standalone",
+    "Supervised": "tasks.supervised",
+    "train": "api",
+}
+
+gymnasium.register("decoupled/Escape-v0", "decoupled.tasks.mazes:Escape")
+gymnasium.register("decoupled/Explore-v0", "decoupled.tasks.mazes:Explore")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'decoupled' has no attribute {name!r}")
+    return getattr(import_module(f"decoupled.{_HOMES[name]}"), name)

@@ -60,13 +60,13 @@ def bits(config, **options):
     return train(config, **options)["weights_sha256"]
 
 
-def run_groups(config, *, task=None, model=None, prepare=None, tap=None):
+def run_groups(config, *, task=None, prepare=None, tap=None):
     """Simulate a run, and return its groups and metrics.
 
     `prepare(blocks)` sees all blocks first; `tap(group, peer, message)` may replace a message.
     """
     task = task or make_task(config)
-    job, groups = make_job(config, task, model), []
+    job, groups = make_job(config, task), []
     built = [job.build(g, CPU) for g in range(len(job.split))]
     if prepare:
         prepare([block for blocks in built for block in blocks])
@@ -98,17 +98,27 @@ def as_flags(settings):
 
 
 def command(*arguments, ranks=0, torchrun=()):
-    launcher = ["torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}", *torchrun, "-m"]
+    launcher = [
+        "torch.distributed.run",
+        "--standalone",
+        f"--nproc-per-node={ranks}",
+        *torchrun,
+        "-m",
+    ]
     return [sys.executable, "-m", *(launcher if ranks else []), "decoupled", *map(str, arguments)]
 
 
 def train_command(name, folder, *extra, ranks=0, torchrun=(), **changes):
     flags = as_flags(small_settings(name, **changes))
-    return command("train", name, "--run-dir", folder, *flags, *extra, ranks=ranks, torchrun=torchrun)
+    return command(
+        "train", name, "--run-dir", folder, *flags, *extra, ranks=ranks, torchrun=torchrun
+    )
 
 
 def finish(words, **options):
-    return subprocess.run(words, capture_output=True, text=True, timeout=240, **{"cwd": ROOT} | options)
+    return subprocess.run(
+        words, capture_output=True, text=True, timeout=240, **{"cwd": ROOT} | options
+    )
 
 
 @contextmanager

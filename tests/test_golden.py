@@ -96,7 +96,9 @@ def views(block, values, prefix=""):
     if not isinstance(block, SparseLayer):
         named = dict(values)
         if "keys_and_maps" in values:
-            named = dict(zip(("keys", "A"), values["keys_and_maps"], strict=True), b=values["biases"])
+            named = dict(
+                zip(("keys", "A"), values["keys_and_maps"], strict=True), b=values["biases"]
+            )
         return [(f"{block.name}/{name}", slice(None), view) for name, view in named.items()]
     found, start, slots = [], 0, block.wiring.slots
     for matrix in block.wiring.matrices(values["neurons"]):
@@ -125,7 +127,9 @@ def all_views(block):
 )
 def test_recorded_steps(path, groups, kernel, dtype, tolerance):
     case = json.loads(path.read_text())
-    data = {key: torch.from_numpy(value) for key, value in np.load(path.with_suffix(".npz")).items()}
+    data = {
+        key: torch.from_numpy(value) for key, value in np.load(path.with_suffix(".npz")).items()
+    }
     recurrent = case["kind"] == "recurrent"
     settings = {NAMES[key]: value for key, value in case.items() if key in NAMES}
     settings |= {"runtime.kernel": kernel, "runtime.dtype": dtype, "runtime.groups": groups}
@@ -133,12 +137,16 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
     config = load_config("paper-escape" if recurrent else "paper-mnist", settings)
     task = (RecordedEpisodes if recurrent else RecordedBandit)(config, case, data)
     task.trials = lambda *_: iter(())
-    unchecked = {k for k in data if any(w in k for w in ("/grad/", "/after/", "logits", "schedule"))}
+    unchecked = {
+        k for k in data if any(w in k for w in ("/grad/", "/after/", "logits", "schedule"))
+    }
     moments, logits = {}, []
 
     def compare(key, ours, where=slice(None)):
         unchecked.discard(key)
-        torch.testing.assert_close(ours.double(), data[key][where], atol=tolerance, rtol=0, msg=lambda m: f"{key}: {m}")
+        torch.testing.assert_close(
+            ours.double(), data[key][where], atol=tolerance, rtol=0, msg=lambda m: f"{key}: {m}"
+        )
 
     def prepare(blocks):
         for block in blocks:
@@ -162,7 +170,9 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
                 logits.clear()
             for block in group.blocks if recurrent and message.last else ():
                 if block.name == "layer0":
-                    schedule = block.lambda_schedule(block.mixer.controller.state["lambda"], case["time"])
+                    schedule = block.lambda_schedule(
+                        block.mixer.controller.state["lambda"], case["time"]
+                    )
                     compare(f"{step}/lambda_schedule", torch.stack(schedule))
         for block in group.blocks if isinstance(message, Report) else ():
             for name, where, view in all_views(block):

@@ -23,7 +23,14 @@ ODD = [
 def random_sizes(seed):
     draw = np.random.default_rng(seed).integers
     banks, ticks = draw(1, 30, draw(1, 3)).tolist(), draw(1, 70, draw(1, 4)).tolist()
-    return int(draw(2, 9)), int(draw(1, 7)), int(draw(1, 6)), sorted(banks)[::-1], ticks, bool(draw(2))
+    return (
+        int(draw(2, 9)),
+        int(draw(1, 7)),
+        int(draw(1, 6)),
+        sorted(banks)[::-1],
+        ticks,
+        bool(draw(2)),
+    )
 
 
 def make_case(neurons, q, slots, fans, ticks, residual):
@@ -32,7 +39,9 @@ def make_case(neurons, q, slots, fans, ticks, residual):
     counts = [neurons] if len(fans) == 1 else [neurons // 2, neurons - neurons // 2]
     banks = tuple(torch.randint(sources, shape) for shape in zip(counts, fans, strict=True))
     wiring = Wiring(banks, sources, q, slots, residual)
-    weights, predictor = (torch.randn(wiring.size(predictor=p)).double() * 0.3 for p in (False, True))
+    weights, predictor = (
+        torch.randn(wiring.size(predictor=p)).double() * 0.3 for p in (False, True)
+    )
     for matrix in wiring.matrices(weights):
         matrix[:, :slots, -1] = 0
     g, p = torch.randn(2, neurons, q, sum(ticks)).double()
@@ -44,7 +53,9 @@ def plain_layer(wiring, weights, predictor, source):
     hbars, ps, slots = [], [], wiring.slots
     matrices = [torch.unbind(m) for m in wiring.matrices(weights)]
     others = [torch.unbind(m) for m in wiring.matrices(predictor)]
-    for rows, own, other in zip(*(sum(x, ()) for x in (map(torch.unbind, wiring.banks), matrices, others)), strict=True):
+    for rows, own, other in zip(
+        *(sum(x, ()) for x in (map(torch.unbind, wiring.banks), matrices, others)), strict=True
+    ):
         u = source[rows]
         alpha = torch.softmax(own[:slots, :-1] @ u * wiring.scale, 0)[:, None]
         y = torch.tanh(own[slots:, :-1] @ u + own[slots:, -1:]).unflatten(0, (slots, -1))
@@ -62,7 +73,9 @@ def plain_moments(wiring, weights, predictor, source, g, p):
         hbar = plain_layer(wiring, weights, predictor, source[:, i : i + 1])[1]
         slope = 1 - hbar.detach().tanh() ** 2 if wiring.residual else 1
         units = [torch.nn.functional.normalize(x[..., i : i + 1] * slope, dim=1) for x in (g, p)]
-        per_sample.append([torch.autograd.grad(hbar, weights, u, retain_graph=True)[0] for u in units])
+        per_sample.append(
+            [torch.autograd.grad(hbar, weights, u, retain_graph=True)[0] for u in units]
+        )
     w, z = (torch.stack(column) for column in zip(*per_sample, strict=True))
     e = z - w
     sums = [(e * e).sum(0), (w * e).sum(0), e.sum(0) ** 2, w.sum(0) * e.sum(0)]
@@ -73,8 +86,13 @@ def all_results(name, case, ticks):
     kernel = BatchedKernel() if name == "torch" else NativeKernel(name)
     wiring, *tensors = case
     weights, predictor, source, g, p = (t if name == "torch" else t.float() for t in tensors)
-    outputs, traces = zip(*(kernel.forward(wiring, weights, x) for x in source.split(ticks, 1)), strict=True)
-    back = [kernel.backward(wiring, weights, *tick) for tick in zip(traces, g.split(ticks, 2), strict=True)]
+    outputs, traces = zip(
+        *(kernel.forward(wiring, weights, x) for x in source.split(ticks, 1)), strict=True
+    )
+    back = [
+        kernel.backward(wiring, weights, *tick)
+        for tick in zip(traces, g.split(ticks, 2), strict=True)
+    ]
     step = AdamStep(weights, *(torch.zeros_like(weights) + 0.01 for _ in range(3)), 3, 0.01)
     kernel.descend(wiring, [Signal(traces, g)], step, predictor=False)
     return {
@@ -82,7 +100,9 @@ def all_results(name, case, ticks):
         "unsaved": kernel.forward(wiring, weights, source, keep=False)[0],
         "prediction": kernel.predict(wiring, predictor, traces),
         "source": torch.cat(back, 1),
-        "weights": kernel.gradient(wiring, [Signal(traces, g - p), Signal(traces, p)], predictor=False),
+        "weights": kernel.gradient(
+            wiring, [Signal(traces, g - p), Signal(traces, p)], predictor=False
+        ),
         "predictor": kernel.gradient(wiring, [Signal(traces, p)], predictor=True),
         "moments": kernel.moments(wiring, traces, g, p),
         "descended": step.result,
@@ -99,7 +119,11 @@ def test_kernels_match_autograd(sizes):
     expected |= {k: x.grad for k, x in zip(("weights", "predictor", "source"), leaves, strict=True)}
     expected["moments"] = plain_moments(*case)
     adam, start = torch.optim.Adam(leaves[:1], 0.01), torch.full_like(weights, 0.01)
-    adam.state[leaves[0]] = {"step": torch.tensor(2.0), "exp_avg": start, "exp_avg_sq": start.clone()}
+    adam.state[leaves[0]] = {
+        "step": torch.tensor(2.0),
+        "exp_avg": start,
+        "exp_avg_sq": start.clone(),
+    }
     adam.step()
     expected["descended"] = leaves[0]
     for name in KERNELS:

@@ -2,13 +2,14 @@
 
 import os
 from argparse import Namespace
+from contextlib import closing
 from pathlib import Path
 
 from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
-from decoupled.processes import follow_parent
+from decoupled.processes import cores, follow_parent
 
 
 def train_command(arguments: Namespace) -> None:
@@ -20,7 +21,7 @@ def train_command(arguments: Namespace) -> None:
     if arguments.resume and not arguments.run_dir:
         raise InputError("--resume needs --run-dir, the folder of the run to resume")
 
-    from decoupled.cli.progress import ProgressWatcher
+    from decoupled.report.progress import ProgressWatcher
     from decoupled.runtime.launch import default_folder, launch, under_torchrun
 
     config = load_config(arguments.config, under_torchrun(changes))
@@ -60,7 +61,31 @@ def eval_command(arguments: Namespace) -> None:
 
 
 def worker_command(arguments: Namespace) -> None:
-    from decoupled.cli.progress import ProgressWatcher
+    from decoupled.report.progress import ProgressWatcher
     from decoupled.runtime.launch import work
 
     work(arguments.address, arguments.group, arguments.key_file, arguments.wait, ProgressWatcher(0))
+
+
+def study_command(arguments: Namespace) -> None:
+    from decoupled.report.progress import Bar
+    from decoupled.studies.expert import read_sweep, run_sweep
+    from decoupled.studies.grid import expand, read_study
+    from decoupled.studies.runner import run_study
+    from decoupled.studies.tables import write_csv
+
+    (study, path), changes = read_study(arguments.study), parse_assignments(arguments.set)
+    root, bar = arguments.run_dir, Bar("run")
+    index, _, count = arguments.shard.partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise InputError(f"--shard {arguments.shard}: it must be K/N, with K from 0 to N - 1")
+    if study.kind == "expert":
+        sweep = read_sweep(study.grid | study.set | changes)
+        root.mkdir(parents=True, exist_ok=True)
+        write_csv(root / "results.csv", run_sweep(sweep))
+    else:
+        entries = expand(study, path, changes)
+        jobs = arguments.jobs or max(1, cores() // entries[0].config.runtime.threads)
+        with closing(bar):
+            run_study(entries, root, slice(int(index), None, int(count)), jobs, bar.update)
+    print(f"wrote {root / 'results.csv'}")

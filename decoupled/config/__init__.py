@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from decoupled.config.factories import import_factory
 from decoupled.config.files import read_settings
 from decoupled.config.keys import changed, merge
-from decoupled.config.resolution import import_factory, resolve
+from decoupled.config.resolution import resolve
 from decoupled.config.settings import Config
 
 __all__ = ["Config", "changed", "import_factory", "load_config"]

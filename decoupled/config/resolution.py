@@ -1,9 +1,6 @@
 """What is checked across settings, and what `auto` stands for."""
 
-import importlib
-import sys
 from pathlib import Path
-from typing import Any
 
 from decoupled.config.keys import KEYS, Settings, build
 from decoupled.config.settings import Config
@@ -16,7 +13,7 @@ def resolve(settings: Settings) -> Config:
         if KEYS[name].rules.get("path") and value:
             settings[name] = str(Path(value).expanduser().absolute())
     if settings.get("mixing.controller", "auto") == "auto":
-        settings["mixing.controller"] = "calibrated" if settings.get("schedule.lag") else "paper"
+        settings["mixing.controller"] = "paper" if _like_the_paper(settings) else "calibrated"
     config = build(settings)
     for wrong, message in _conflicts(config):
         if wrong:
@@ -24,18 +21,8 @@ def resolve(settings: Settings) -> Config:
     return config
 
 
-def import_factory(name: str, key: str) -> Any:
-    """The object that a setting names as `module:function`. The working folder is searched too."""
-    module, _, attribute = name.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        found = importlib.import_module(module)
-        for piece in attribute.split("."):
-            found = getattr(found, piece)
-    except Exception as error:
-        raise InputError(f"{key} = {name!r}: {type(error).__name__}: {error}") from error
-    return found
+def _like_the_paper(settings: Settings) -> bool:
+    return not settings.get("schedule.lag") and ":" not in settings.get("model.kind", "")
 
 
 def _conflicts(config: Config) -> list[tuple[object, str]]:

@@ -102,8 +102,8 @@ class Optimiser:
 class Mixing:
     controller: str = setting(
         "auto",
-        "What sets the hidden layers' λ. none is backpropagation; auto is paper at lag 0, "
-        "else calibrated.",
+        "What sets the hidden layers' λ. none is backpropagation; auto is paper for a built-in "
+        "network at lag 0, else calibrated.",
         names=("auto", "none", "fixed", "paper", "calibrated"),
     )
     lambda_init: float = setting(0.9, "λ at the start; 1 is the true gradient.", least=0, most=1)

@@ -66,6 +66,9 @@ class NativeKernel:
             self._functions[name].argtypes = arguments
         self._layers: WeakKeyDictionary[Wiring, tuple[_Layer, Tensor]] = WeakKeyDictionary()
 
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return NativeKernel, (self._instructions,)
+
     def forward(
         self, wiring: Wiring, weights: Tensor, source: Tensor, *, keep: bool = True
     ) -> tuple[Tensor, Trace]:

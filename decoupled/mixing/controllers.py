@@ -90,6 +90,7 @@ class CalibratedController(PaperController):
         super().__init__(initial, settings)
         products = {name: torch.zeros_like(initial) for name in ("gp", "pp", "gg")}
         self.state |= {**products, "square": initial.new_zeros(()), "seen": 0, "awake": False}
+        self._weigh()
 
     def observe(self, evidence: Evidence) -> None:
         g, p, state = evidence.received, evidence.predicted, self.state
@@ -98,6 +99,7 @@ class CalibratedController(PaperController):
         for name, value in (batch | {"square": gg.mean()}).items():
             state[name] = value.lerp(state[name], DECAY)
         state["seen"] += 1
+        self._weigh()
         if evidence.step % self.ESTIMATE_EVERY == 0 and self._awake:
             super().observe(evidence)
 
@@ -111,17 +113,20 @@ class CalibratedController(PaperController):
         return mean_square.sqrt().clamp(min=1e-20)
 
     def trust(self) -> Tensor:
-        gp, pp = self.state["gp"], self.state["pp"]
-        return torch.where(pp > 0, gp / pp, 0.0).clamp(0, 1)
+        return self.state["trust"]
 
     def gauges(self) -> dict[str, Tensor]:
-        trust = self.trust()
-        explained = (trust * self.state["gp"]).sum() / self.state["gg"].sum().clamp(min=1e-37)
-        used = super().gauges() if self._awake else {"lambda": trust.new_ones(())}
-        return used | {"trust": trust.mean(), "explained": explained}
+        explained = self.state["explained"]
+        used = super().gauges() if self._awake else {"lambda": torch.ones_like(explained)}
+        return used | {"trust": self.trust().mean(), "explained": explained}
 
     def read(self, gauges: dict[str, float]) -> None:
         self.state["awake"] = gauges["explained"] >= self.settings.wake_at
+
+    def _weigh(self) -> None:
+        gp, pp, gg = (self.state[name] for name in ("gp", "pp", "gg"))
+        trust = self.state["trust"] = torch.where(pp > 0, gp / pp, 0.0).clamp(0, 1)
+        self.state["explained"] = (trust * gp).sum() / gg.sum().clamp(min=1e-37)
 
     @property
     def _awake(self) -> bool:

@@ -39,7 +39,10 @@ def as_sequential(model: ModelLike) -> nn.Sequential:
     return modules
 
 
-def model_from_factory(config: Config) -> nn.Sequential:
+def model_from_factory(config: Config) -> nn.Sequential | None:
+    """None for a built-in network."""
+    if ":" not in config.model.kind:
+        return None
     factory = import_factory(config.model.kind, "model.kind")
     with seeded_torch(generator(config.seed, "model")):
         return as_sequential(factory())
@@ -93,6 +96,12 @@ def count_costs(model: nn.Sequential, example: Tensors, outputs: int | None) -> 
         shape = ["batch", *example[0].shape[1:]]
         raise InputError(f"the task needs an output of shape ['batch', {outputs}], not {shape}")
     return costs
+
+
+def load_weights(model: nn.Sequential, blocks: dict[str, dict[str, torch.Tensor]]) -> None:
+    for name, stage in stages(model).items():
+        for key, tensor in chain(stage.named_parameters(), stage.named_buffers()):
+            tensor.data = blocks[name][key]
 
 
 def _build(site: Site, stage: nn.Sequential) -> Block:

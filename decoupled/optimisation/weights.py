@@ -30,15 +30,18 @@ class Weights:
     def gradients(self) -> Named:
         return self._gradients
 
+    def take_gradients(self) -> Named:
+        gradients, self._gradients = self.gradients(), {}
+        return gradients
+
     def squared_norm(self) -> Tensor | None:
         norms = [torch.linalg.vector_norm(gradient) for gradient in self.gradients().values()]
         return torch.stack(norms).double().square().sum() if norms else None
 
     def step(self, factor: float = 1.0, scale: Tensor | None = None) -> None:
         """An optimiser starts counting with its first gradient: with none, nothing happens."""
-        if self._optimiser and (gradients := self.gradients()):
+        if (gradients := self.take_gradients()) and self._optimiser:
             self.values = self._optimiser.step(self.values, gradients, scale, factor)
-        self._gradients = {}
 
     def state(self) -> State:
         optimiser = self._optimiser.state() if self._optimiser else {}

@@ -14,6 +14,7 @@ import cloudpickle
 import torch
 
 from decoupled import errors
+from decoupled.config.factories import LENT
 from decoupled.processes import follow_parent
 from decoupled.runtime.signals import SIGNALS
 
@@ -74,7 +75,7 @@ class Child:
         return pid
 
     def _spawn(self, function: Callable[[], object]) -> int:
-        cloudpickle.dump(function, self._file)
+        cloudpickle.dump((LENT, function), self._file)
         self._file.flush()
         number = self._file.fileno()
         os.set_inheritable(number, True)
@@ -87,7 +88,9 @@ class Child:
 def _load_and_run() -> NoReturn:
     with os.fdopen(number := int(sys.argv[2]), "rb", closefd=False) as file:
         file.seek(0)
-        _run(sys.argv[1], lambda: cloudpickle.load(file)(), number)
+        lent, function = cloudpickle.load(file)
+    LENT.update(lent)
+    _run(sys.argv[1], function, number)
 
 
 def _run(name: str, function: Callable[[], object], error_file: int) -> NoReturn:

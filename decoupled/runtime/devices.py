@@ -1,5 +1,7 @@
 """Which device each group runs on."""
 
+import os
+
 import torch
 
 from decoupled.config.settings import Runtime
@@ -40,3 +42,10 @@ def prepare_process(threads: int, device: torch.device | None = None) -> None:
     keep_freed_memory()
     if device is not None and device.type == "cuda":
         torch.cuda.set_device(device)
+
+
+def take_turns_on_gpus(turn: int) -> None:
+    """Before CUDA starts: rotate the visible GPUs, so that runs side by side start on their own."""
+    if count := torch.cuda.device_count():
+        names = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(names[turn % count :] + names[: turn % count])

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import psutil
 import torch.distributed as dist
-from torch import nn
 
 from decoupled.config import Config, changed
 from decoupled.errors import InputError
@@ -27,15 +26,12 @@ from decoupled.runtime.run import Run
 from decoupled.runtime.signals import Interruption
 from decoupled.runtime.supervisor import supervise, with_restarts
 from decoupled.tasks.choice import make_task
-from decoupled.tasks.episodes import Episodes
-from decoupled.tasks.supervised import Supervised
 from decoupled.training.folder import RunFolder
 from decoupled.training.job import make_job
 from decoupled.training.messages import COORDINATOR, name_of
 from decoupled.training.split import split_blocks
 from decoupled.training.watchers import Watcher
 
-Given = Supervised | Episodes | None
 _WORKER_RESTARTS = 1000  # the coordinator decides when to give up, by no longer answering
 
 
@@ -45,15 +41,13 @@ def launch(
     *,
     resume: bool = False,
     watcher: Watcher | None = None,
-    model: nn.Sequential | None = None,
-    task: Given = None,
 ) -> RunFolder:
     """Raises `KeyboardInterrupt` if the run was interrupted."""
     watcher = watcher or Watcher()
     if dist.is_torchelastic_launched() and config.runtime.kind == "torch":
-        finished = _as_torchrun_rank(config, folder, resume, watcher, model, task)
+        finished = _as_torchrun_rank(config, folder, resume, watcher)
     else:
-        run = _prepare(config, folder, watcher, model, task)
+        run = _prepare(config, folder, watcher)
         if config.runtime.kind == "torch":
             rank_device(config.runtime, 0, [""] * config.runtime.groups)
         with (
@@ -113,14 +107,16 @@ def default_folder(name: str) -> Path:
 
 
 def _prepare(
-    config: Config, folder: Path, watcher: Watcher, model: nn.Sequential | None, given: Given
+    config: Config,
+    folder: Path,
+    watcher: Watcher,
 ) -> Run:
-    task = make_task(config, given)
-    job = make_job(config, task, model)
+    task = make_task(config)
+    job = make_job(config, task)
     if config.runtime.balance == "measured" and not config.runtime.split:
         costs = [cost.total for cost in measure_blocks(job, task)]
         config = changed(config, {"runtime.split": split_blocks(costs, config.runtime.groups)})
-        job = make_job(config, task, model)
+        job = make_job(config, task)
     run = Run(job, task, RunFolder(folder), watcher)
     run.kernel_name()
     if config.runtime.address:
@@ -163,7 +159,7 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
             address = config.runtime.address or f"ipc://{private}/door"
             key = Key.read_or_create(_key_file(run)) if config.runtime.address else None
             functions = {COORDINATOR: partial(roles.zmq_coordinator, run, address, key)}
-            rest = address, key, config.recovery.join_timeout, run.job.model
+            rest = address, key, config.recovery.join_timeout
             if not config.runtime.remote:
                 functions |= {group: partial(roles.zmq_group, group, *rest) for group in groups}
         named = {name_of(node): function for node, function in functions.items()}
@@ -176,17 +172,15 @@ def _as_torchrun_rank(
     folder: Path,
     resume: bool,
     watcher: Watcher,
-    model: nn.Sequential | None,
-    task: Given,
 ) -> RunFolder:
     node = int(os.environ["RANK"]) - 1
-    run = _prepare(config, folder, watcher, model, task) if node == COORDINATOR else None
+    run = _prepare(config, folder, watcher) if node == COORDINATOR else None
     patience = timedelta(seconds=config.recovery.join_timeout)
     store, _, _ = next(dist.rendezvous("env://", timeout=patience))
     meeting = Meeting(store, node, config, int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
     with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
         if run is None:
-            return RunFolder(roles.rank_group(node, meeting, model))
+            return RunFolder(roles.rank_group(node, meeting))
         # Each machine's torchrun counts only the restarts that it caused.
         run.restarts = max(hello.restarts for hello in meeting.hellos.values())
         ours = run.restarts > 0 and _written_since_torchrun_began(run.folder)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from torch import nn
 
 from decoupled.config.keys import build, merge
 from decoupled.runtime import door
@@ -42,9 +41,7 @@ def zmq_coordinator(run: Run, address: str, key: Key | None) -> None:
             drive(make, link, config)
 
 
-def zmq_group(
-    group: int, address: str, key: Key | None, patience: float, model: nn.Sequential | None = None
-) -> None:
+def zmq_group(group: int, address: str, key: Key | None, patience: float) -> None:
     """The config comes from the coordinator, so a group cannot have another."""
     link = door.open_link(group, address, key)
     welcome = door.join(link, address, patience)
@@ -58,7 +55,7 @@ def zmq_group(
     link.pinned = device.type == "cuda"
     prepare_process(config.runtime.threads, device)
     with Interruption(config.recovery.grace, impatient=False).installed():
-        drive(group_maker(Job(config, welcome.outline, model), group, device), link, config)
+        drive(group_maker(Job(config, welcome.outline), group, device), link, config)
 
 
 def rank_coordinator(run: Run, meeting: Meeting, interrupted: Callable[[], bool]) -> None:
@@ -69,7 +66,7 @@ def rank_coordinator(run: Run, meeting: Meeting, interrupted: Callable[[], bool]
         drive(make, link, run.job.config)
 
 
-def rank_group(group: int, meeting: Meeting, model: nn.Sequential | None) -> Path:
+def rank_group(group: int, meeting: Meeting) -> Path:
     """Returns the run folder."""
     welcome, config = meeting.join(), meeting.config
     assert welcome.outline is not None
@@ -77,7 +74,7 @@ def rank_group(group: int, meeting: Meeting, model: nn.Sequential | None) -> Pat
     device = rank_device(config.runtime, group, hosts)
     prepare_process(config.runtime.threads, device)
     with meeting.link(device) as link:
-        drive(group_maker(Job(config, welcome.outline, model), group, device), link, config)
+        drive(group_maker(Job(config, welcome.outline), group, device), link, config)
     return Path(welcome.folder)
 
 
@@ -89,4 +86,4 @@ def own_rank(run: Run, node: int, store_file: str) -> None:
         if node == COORDINATOR:
             rank_coordinator(run, meeting, interrupted)
         else:
-            rank_group(node, meeting, run.job.model)
+            rank_group(node, meeting)

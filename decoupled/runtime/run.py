@@ -101,6 +101,6 @@ class Run:
             kept = {key: start.settings[key] for key in ("schedule.lag", "schedule.early")}
             config = build(merge(now, kept | {"schedule.order": "fixed"}))
             outline = dataclasses.replace(self.job.outline, split=start.split)
-            old = Job(config, outline, self.job.model)
+            old = Job(config, outline)
             simulate({COORDINATOR: partial(Drainer, old, start), **all_groups(old)}, config)
         return start

@@ -1,4 +1,4 @@
-"""The task that a config names, or that a caller hands over."""
+"""The task that a config names."""
 
 from decoupled.config import Config, changed, import_factory
 from decoupled.errors import InputError
@@ -9,17 +9,16 @@ from decoupled.tasks.supervised import Supervised, SupervisedTask
 from decoupled.tasks.task import Task
 
 
-def make_task(config: Config, given: Supervised | Episodes | None = None) -> Task:
+def make_task(config: Config) -> Task:
     kind = config.task.kind
-    if given is None and ":" in kind:
-        given = import_factory(kind, "task.kind")()
-    elif given is None and kind == "episodes":
+    if kind == "episodes":
         return EpisodeTask(config)
-    elif given is None:
+    if ":" not in kind:
         train, test = load_images(config.task)
         if kind == "bandit":
             return Bandit(config, train, test)
         return SupervisedTask(config, Supervised(train, test=test), int(train.labels.max()) + 1)
+    given = import_factory(kind, "task.kind")()
     if isinstance(given, Supervised):
         return SupervisedTask(config, given)
     if isinstance(given, Episodes) and isinstance(given.env, str):

@@ -1,4 +1,4 @@
-"""Gymnasium ids: the two that this package adds, and making an environment from any."""
+"""Making an environment from a Gymnasium id or a factory."""
 
 import importlib.util
 import warnings
@@ -15,9 +15,6 @@ from decoupled.errors import InputError, missing_extra
 Env = gym.Env[Any, Any]
 EnvFactory = Callable[..., Env]
 ESCAPE, EXPLORE = "decoupled/Escape-v0", "decoupled/Explore-v0"
-
-gym.register(ESCAPE, "decoupled.tasks.mazes:Escape")
-gym.register(EXPLORE, "decoupled.tasks.mazes:Explore")
 
 
 def make_env(settings: TaskSettings, factory: EnvFactory | None = None) -> Env:

@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import accumulate
 
 import torch
-from torch import nn
 
 from decoupled.config import Config
 from decoupled.errors import InputError
@@ -36,7 +35,6 @@ class Outline:
 class Job:
     config: Config
     outline: Outline
-    model: nn.Sequential | None = None  # the caller's own, if the config does not name one
 
     @property
     def split(self) -> tuple[int, ...]:
@@ -44,7 +42,7 @@ class Job:
 
     @cached_property
     def plans(self) -> list[Plan]:
-        if model := _own_model(self.config, self.model):
+        if model := model_from_factory(self.config):
             return plan_modules(model, self.config.runtime.groups)
         return plan_network(self.config.model, self.outline.inputs, self.outline.outputs)
 
@@ -77,10 +75,10 @@ class Job:
         return {name: value for name, value in vars(self).items() if name != "plans"}
 
 
-def make_job(config: Config, task: Task, model: nn.Sequential | None = None) -> Job:
+def make_job(config: Config, task: Task) -> Job:
     """Check all that can be checked before a process starts, and split the blocks."""
     _check_parts(config, task)
-    example, own = task.example(), _own_model(config, model)
+    example, own = task.example(), model_from_factory(config)
     inputs = example[0][0].numel()
     if own:
         plans, costs = (
@@ -93,15 +91,11 @@ def make_job(config: Config, task: Task, model: nn.Sequential | None = None) -> 
     else:
         raise InputError("a built-in network needs a built-in task; set model.kind=module:function")
     split = split_blocks(costs, config.runtime.groups, config.runtime.split)
-    job = Job(config, Outline(inputs, task.outputs or 0, task.episodic, split), model)
+    job = Job(config, Outline(inputs, task.outputs or 0, task.episodic, split))
     check_memory(
         config, [[plans[n] for n in job.numbers(g)] for g in range(len(split))], task.length
     )
     return job
-
-
-def _own_model(config: Config, model: nn.Sequential | None) -> nn.Sequential | None:
-    return model or (model_from_factory(config) if ":" in config.model.kind else None)
 
 
 def _check_parts(config: Config, task: Task) -> None:

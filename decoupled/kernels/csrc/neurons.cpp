@@ -200,6 +200,7 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
       expect_weights(layer, i, adam->first, rows, s.ahead);
       expect_weights(layer, i, adam->second, rows, s.ahead);
       expect_weights(layer, i, adam->value, rows, s.ahead);
+      if (adam->result != adam->value) expect_weights(layer, i, adam->result, rows, s.ahead);
     }
     outer.flush(s.ahead);
     if (!linear) outer.drop_key_biases(0, layer.slots);

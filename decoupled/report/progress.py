@@ -13,13 +13,13 @@ _PLAIN_LINES = 20
 class Bar:
     """Starts on its first update, so that it belongs to the process that does the work."""
 
-    def __init__(self, total: int, unit: str) -> None:
-        self._total, self._unit = total, unit
+    def __init__(self, unit: str) -> None:
+        self._unit = unit
         self._live: Any = None
 
-    def update(self, done: int, text: str) -> None:
+    def update(self, done: int, total: int, text: str) -> None:
         if not sys.stderr.isatty():
-            self.note(f"{self._unit} {done}/{self._total}  {text}")
+            self.note(f"{self._unit} {done}/{total}  {text}")
             return
         if self._live is None:
             from rich import progress
@@ -33,7 +33,7 @@ class Bar:
                 console=Console(stderr=True),
                 refresh_per_second=4,
             )
-            self._live.add_task(text, total=self._total, completed=done)
+            self._live.add_task(text, total=total, completed=done)
             self._live.start()
             self._live.console.show_cursor()  # a process that is killed could not bring it back
         self._live.update(self._live.task_ids[0], completed=done, description=text)
@@ -49,7 +49,7 @@ class Bar:
 
 class ProgressWatcher(Watcher):
     def __init__(self, steps: int) -> None:
-        self._steps, self._bar = steps, Bar(steps, "step")
+        self._steps, self._bar = steps, Bar("step")
         self._score: float | None = None
         self._shown = 0.0
 
@@ -62,7 +62,8 @@ class ProgressWatcher(Watcher):
             score = "-" if self._score is None else f"{self._score:.3f}"
             lam = statistics.fmean(line.get("lambda", {"": 1.0}).values())
             lag, rate = max(line["lag"].values(), default=0), step / max(line["seconds"], 1e-9)
-            self._bar.update(step, f"score {score}  λ {lam:.2f}  lag {lag}  {rate:.1f} steps/s")
+            text = f"score {score}  λ {lam:.2f}  lag {lag}  {rate:.1f} steps/s"
+            self._bar.update(step, self._steps, text)
 
     def note(self, text: str) -> None:
         self._bar.note(text)

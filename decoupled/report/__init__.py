@@ -1,0 +1,1 @@
+"""Showing runs to people: progress as they go, and figures and pages afterwards."""

@@ -1,0 +1,1 @@
+"""Experiments on top of runs: grids, the expert network, evaluation and diagnosis."""

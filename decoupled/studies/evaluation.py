@@ -1,0 +1,90 @@
+"""Scoring a finished run's weights on draws or episodes that training never saw."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from decoupled.config import changed
+from decoupled.config.keys import Settings
+from decoupled.errors import InputError
+from decoupled.report.animation import maze_frame, save_animation
+from decoupled.runtime.devices import device_of, prepare_process
+from decoupled.tasks.choice import make_task
+from decoupled.tasks.environments import LocalEnvironments
+from decoupled.tasks.episodes import EpisodeTask
+from decoupled.tasks.task import Play
+from decoupled.training.folder import RunFolder
+from decoupled.training.inference import play_through, trained_blocks
+from decoupled.training.job import make_job
+from decoupled.training.stash import Stash
+
+_PURPOSE = "fresh"
+
+
+class Score(NamedTuple):
+    mean: float
+    low: float
+    high: float
+    samples: int
+
+
+class Evaluator:
+    def __init__(self, path: Path, changes: Settings) -> None:
+        folder = RunFolder(path)
+        self._config = config = folder.config({"runtime.device": "auto"} | changes)
+        self._task, self._device = make_task(config), device_of(config.runtime, 0)
+        self._blocks = trained_blocks(folder, make_job(config, self._task), self._device)
+        prepare_process(config.runtime.threads)
+
+    def score(self, samples: int | None = None) -> Score:
+        """With a 95% interval: Wilson's for successes, else Student's."""
+        samples = samples or (200 if self._task.episodic else 10_000)
+        with closing(self._task):
+            scores = torch.cat(list(self._scores(samples)))[:samples].double().numpy()
+        n, mean = len(scores), float(scores.mean())
+        if np.isin(scores, (0, 1)).all():
+            low, high = stats.binomtest(int(scores.sum()), n).proportion_ci(method="wilson")
+            return Score(mean, low, high, n)
+        half = stats.t.ppf(0.975, n - 1) * scores.std(ddof=1) / math.sqrt(n) if n > 1 else math.inf
+        return Score(mean, mean - half, mean + half, n)
+
+    def animate(self, path: Path) -> None:
+        task = make_task(changed(self._config, {"task.batch": 1, "task.workers": 0}))
+        if not (isinstance(task, EpisodeTask) and task.is_maze):
+            raise InputError("--animation needs a run on a labyrinth")
+        environments, frames = task.environments, []
+        assert isinstance(environments, LocalEnvironments)
+
+        def filmed(play: Play) -> Play:
+            seen, maze = next(play), environments.batches[0][0].unwrapped
+            try:
+                while True:
+                    frames.append(maze_frame(maze))
+                    seen = play.send((yield seen))
+            except StopIteration as end:
+                frames.append(maze_frame(maze))
+                return end.value
+
+        play_through(filmed(task.play(0, _PURPOSE)), [Stash(self._blocks, 0, training=False)])
+        save_animation(frames, path)
+
+    def _scores(self, samples: int) -> Iterator[Tensor]:
+        task, numbers = self._task, count()
+        for inputs, score in task.trials(0, samples, _PURPOSE):
+            stash = Stash(self._blocks, next(numbers), training=False)
+            outputs = stash.forward(tuple(tensor.to(self._device) for tensor in inputs))
+            yield score(tuple(tensor.cpu() for tensor in outputs))
+        if isinstance(task, EpisodeTask):
+            for batch in range(math.ceil(samples / self._config.task.batch)):
+                stash = Stash(self._blocks, batch, training=False)
+                scores = play_through(task.play(batch, _PURPOSE), [stash]).scores
+                assert scores is not None
+                yield scores
