@@ -103,12 +103,16 @@ class ZmqLink:
     def close(self, *, clean: bool) -> None:
         for peer in self.peers if clean else ():
             self.send(peer, Envelope(self.node, 0.0, None))
+        # Waiting for the peers' goodbyes does what ZeroMQ's linger would, but ends when one dies.
+        while clean and set(self.peers) - self._vanished.keys():
+            with suppress(PeerLostError):
+                self.receive(0.005)
         for socket in self._outboxes.values():
             socket.disable_monitor()
         if self._guard:
             self._guard.stop()
         for socket in self._sockets:
-            socket.close(linger=int(1000 * self._timeout) if clean else 200)
+            socket.close(linger=50 if clean else 200)
         self._context.term()
 
     def _socket(self, kind: int, limit: int) -> Socket:
