@@ -14,6 +14,7 @@ import signal
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from decoupled.training.folder import RunFolder
@@ -54,9 +55,7 @@ def broken_run(kind, name, faults, draws, folder):
             furthest = len(run.metrics()) + 1  # a step's line is written when the next has ended
             saved = max((int(p.name[5:]) for p in folder.glob("checkpoints/step-*")), default=0)
             assert furthest - saved <= EVERY
-            pids = wait_for(
-                lambda: (new := read_pids(folder)) and not seen & {*new.values()} and new
-            )
+            pids = wait_for(partial(new_pids, folder, seen))
             if saved:
                 wait_for(
                     lambda s=saved, t=told[0]: (
@@ -77,19 +76,20 @@ def broken_run(kind, name, faults, draws, folder):
 
 def hold_in_a_write(folder, coordinator):
     """Freeze the coordinator as a checkpoint's write begins; whether it was still under way."""
-    partial, deadline = folder / "checkpoints" / "partial", time.monotonic() + 60
-    while not partial.exists():
+    unfinished, deadline = folder / "checkpoints" / "partial", time.monotonic() + 60
+    while not unfinished.exists():
         assert time.monotonic() < deadline
         time.sleep(0.0002)
     os.kill(coordinator, signal.SIGSTOP)
     time.sleep(0.02)
-    if not (caught := partial.exists()):
+    if not (caught := unfinished.exists()):
         os.kill(coordinator, signal.SIGCONT)
     return caught
 
 
-def read_pids(folder):
-    return json.loads((folder / "processes.json").read_text())
+def new_pids(folder, seen):
+    pids = json.loads((folder / "processes.json").read_text())
+    return seen.isdisjoint(pids.values()) and pids
 
 
 def main():

@@ -151,7 +151,8 @@ def test_a_nan_names_its_block(name, lag):
     def poison(blocks):
         next(b for b in blocks if b.name == "layer0").weights.values["neurons"][9] = torch.nan
 
-    with pytest.raises(FatalError, match="output of layer0 is NaN or infinite at step 1"):
+    step = 1 + lag * (name == "escape")  # a batch of episodes is checked once it has ended
+    with pytest.raises(FatalError, match=f"output of layer0 is NaN or infinite at step {step};"):
         run_groups(small(name, schedule__lag=lag), prepare=poison)
 
 

@@ -89,3 +89,34 @@ def study_command(arguments: Namespace) -> None:
         with closing(bar):
             run_study(entries, root, slice(int(index), None, int(count)), jobs, bar.update)
     print(f"wrote {root / 'results.csv'}")
+
+
+def bench_command(arguments: Namespace) -> None:
+    from decoupled.bench.prediction import Links
+    from decoupled.bench.suites import Suites
+    from decoupled.bench.turns import run_bench
+    from decoupled.runtime.launch import default_folder
+
+    if not (arguments.link_ms >= 0 and arguments.link_gbit > 0):
+        raise InputError("--link-ms must be 0 or more, and --link-gbit above 0")
+    # Under torchrun the other ranks wait while rank 0 times what needs no others.
+    changes = {"recovery.join_timeout": 3600} | parse_assignments(arguments.set)
+    suites = Suites(arguments.config, changes, Links(arguments.link_ms, arguments.link_gbit))
+    run_bench(
+        suites, arguments.suites, arguments.repeats, arguments.run_dir or default_folder("bench")
+    )
+
+
+def report_command(arguments: Namespace) -> None:
+    from decoupled.report.page import write_report
+
+    out = arguments.out or arguments.folders[0] / "report"
+    print(f"wrote {write_report(arguments.folders, out, arguments.reach)}")
+
+
+def diagnose_command(arguments: Namespace) -> None:
+    from decoupled.studies.diagnosis import describe, diagnose
+
+    print(
+        describe(diagnose(arguments.run_dir, parse_assignments(arguments.set), arguments.batches))
+    )

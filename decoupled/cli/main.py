@@ -79,6 +79,9 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--run-dir", type=Path, metavar="DIR", help="default: a new one in runs/")
     bench.add_argument("--repeats", type=_positive, default=5, help="turns for each contender")
 
+    bench.add_argument("--link-ms", type=float, default=0.2, help="latency, for predictions")
+    bench.add_argument("--link-gbit", type=float, default=10, help="bandwidth, for predictions")
+
     study = command("study", "run a grid of settings and seeds", settable=True)
     study.add_argument("study", metavar="NAME_OR_FILE")
     study.add_argument("--run-dir", type=Path, metavar="DIR", required=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from decoupled.config.settings import Mixing
 from decoupled.mixing.controllers import DECAY, sampling_moments
@@ -17,8 +16,8 @@ from decoupled.tensors import State
 
 
 class HeadView(NamedTuple):
-    inputs: Tensor  # [samples, features]
-    logits: Tensor  # [samples, actions]
+    inputs: Tensor  # [features, samples]
+    logits: Tensor  # [actions, samples]
 
 
 class LinearRewards:
@@ -28,15 +27,15 @@ class LinearRewards:
         self.state = state
 
     def predict(self, features: Tensor) -> Tensor:
-        return features @ self.state["w"].T + self.state["b"]
+        return self.state["w"] @ features + self.state["b"]
 
     def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
-        """`chosen` is one-hot, [samples, actions]."""
+        """`chosen` is one-hot, [actions, samples]."""
         state = self.state
         if state["late"] == 1:
             state["b"] = reward.mean()
-        miss = reward - (self.predict(features) * chosen).sum(1)
-        state["w"] = torch.addmm(state["w"], (chosen * miss[:, None]).T, features, alpha=0.02)
+        miss = reward - (self.predict(features) * chosen).sum(0)
+        state["w"] = state["w"].addmm(chosen * miss, features.T, alpha=0.02)
         state["b"] = state["b"] + max(1 / state["late"], 0.02) * miss.mean()
 
 
@@ -48,12 +47,12 @@ class SoftmaxRewards(LinearRewards):
     """
 
     def predict(self, features: Tensor) -> Tensor:
-        return self.state["b"] + self.state["span"] * (features @ self.state["w"].T).softmax(1)
+        return self.state["b"] + self.state["span"] * (self.state["w"] @ features).softmax(0)
 
     def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
         state, seen = self.state, self.state["late"]
-        right = (features @ state["w"].T).softmax(1)
-        share = (right * chosen).sum(1)
+        right = (state["w"] @ features).softmax(0)
+        share = (right * chosen).sum(0)
         batch = torch.stack([share, reward, share * share, share * reward]).mean(1)
         state["means"] = state["means"].lerp(batch, max(1 / seen, 0.005))
         x, y, xx, xy = state["means"]
@@ -61,9 +60,7 @@ class SoftmaxRewards(LinearRewards):
         state["span"] = ((xy - x * y + 0.1 * prior) / (xx - x * x + prior)).clamp(min=0.02)
         state["b"] = y - state["span"] * x
         miss = (reward - state["b"] - state["span"] * share) * share.sqrt()
-        state["w"] = torch.addmm(
-            state["w"], ((chosen - right) * miss[:, None]).T, features, alpha=1.5
-        )
+        state["w"] = state["w"].addmm((chosen - right) * miss, features.T, alpha=1.5)
 
 
 class HeadMixer:
@@ -86,17 +83,16 @@ class HeadMixer:
         if not state:
             self._start(view)
         state["early"] += 1
-        state["mean"] = state["mean"].lerp(inputs.mean(0), max(1 / state["early"], 0.01))
-        log_pi = logits.log_softmax(1)
+        state["mean"] = state["mean"].lerp(inputs.mean(1), max(1 / state["early"], 0.01))
+        log_pi = logits.log_softmax(0)
         pi = log_pi.exp()
 
         def ascent(values: Tensor) -> Tensor:
             """The gradient of -mean <π, values> at the logits, as [actions, 1, samples]."""
-            advantage = values - (pi * values).sum(1, keepdim=True)
-            return (pi * advantage / -len(pi)).T[:, None]
+            return (pi * (values - (pi * values).sum(0)) / -pi.shape[1])[:, None]
 
         opaque = state["read"] == 0
-        lam = (state["lambda"] * (not opaque)).expand(logits.shape[1])
+        lam = (state["lambda"] * (not opaque)).expand(len(logits))
         predicted = ascent(self._rewards.predict(self._features(inputs)))
         return Guess(predicted, lam, opaque=opaque, bonus=ascent(-self._entropy * log_pi))
 
@@ -105,17 +101,17 @@ class HeadMixer:
 
     def observe(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
         assert feedback.action is not None and feedback.reward is not None
-        state, (inputs, logits) = self._state, view
+        state, (inputs, logits), samples = self._state, view, len(feedback.action)
         state["late"] += 1
-        chosen = torch.zeros_like(logits).scatter_(1, feedback.action[:, None], 1.0)
+        chosen = torch.zeros_like(logits).scatter_(0, feedback.action[None], 1.0)
         self._rewards.learn(self._features(inputs), chosen, feedback.reward)
-        if self._settings.head_lambda == "adaptive" and len(inputs) > 1:
+        if self._settings.head_lambda == "adaptive" and samples > 1:
             assert guess.received is not None
             w = guess.received[:, 0]
             pair = torch.stack([guess.predicted[:, 0] - w, w])  # [(e, w), actions, samples]
-            whole = (pair.flatten(0, 1) @ inputs).view(2, -1)
-            each = (pair * pair[0]).sum(1) @ inputs.square().sum(1)
-            _, c, miss = sampling_moments(torch.cat([each, whole @ whole[0]]), len(inputs))
+            whole = (pair.flatten(0, 1) @ inputs.T).view(2, -1)
+            each = (pair * pair[0]).sum(1) @ inputs.square().sum(0)
+            _, c, miss = sampling_moments(torch.cat([each, whole @ whole[0]]), samples)
             state["c"], state["miss"] = c.lerp(state["c"], DECAY), miss.lerp(state["miss"], DECAY)
             state["lambda"] = (1 + state["c"] / state["miss"].clamp(min=1e-30)).clamp(0, 1)
 
@@ -133,12 +129,13 @@ class HeadMixer:
         self._state = state
 
     def _features(self, inputs: Tensor) -> Tensor:
-        return normalize(inputs - self._state["mean"], dim=1)
+        centred = inputs - self._state["mean"][:, None]
+        return centred.mul_(centred.square().sum(0).clamp(min=1e-24).rsqrt())
 
     def _start(self, view: HeadView) -> None:
-        zeros, features = view.inputs.new_zeros, view.inputs.shape[1]
+        zeros, features = view.inputs.new_zeros, len(view.inputs)
         lam = 0.0 if self._settings.head_lambda == "adaptive" else self._settings.head_lambda
         self._state |= {name: zeros(()) for name in ("b", "span", "c", "miss")}
-        self._state |= {"mean": zeros(features), "w": zeros(view.logits.shape[1], features)}
+        self._state |= {"mean": zeros(features), "w": zeros(len(view.logits), features)}
         self._state |= {"means": zeros(4), "lambda": zeros(()) + lam, "read": lam}
         self._state |= {"early": 0, "late": 0}

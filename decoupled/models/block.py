@@ -133,7 +133,7 @@ class Block(ABC):
 
     def view(self, run: Pass) -> Any:
         """What the mixer gets to see of a batch."""
-        return HeadView(run.joined(run.inputs).flatten(1), run.joined(run.outputs))
+        return HeadView(run.joined(run.inputs).flatten(1).T, run.joined(run.outputs).T)
 
     def as_signal(self, output: Tensor) -> Tensor:
         """From the output's shape to the mixer's [units, q, samples]."""

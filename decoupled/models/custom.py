@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from decoupled.config import Config, import_factory
+from decoupled.config.settings import Runtime
 from decoupled.errors import InputError
 from decoupled.models.block import Block, Site
 from decoupled.models.modules import ModuleBlock
@@ -48,7 +49,7 @@ def model_from_factory(config: Config) -> nn.Sequential | None:
         return as_sequential(factory())
 
 
-def stages(model: nn.Sequential, groups: int = 1) -> dict[str, nn.Sequential]:
+def stages(model: nn.Sequential, runtime: Runtime | None = None) -> dict[str, nn.Sequential]:
     """The blocks: each module alone, except that a run of modules that share a tensor is one."""
     runs: list[dict[str, nn.Module]] = []
     owners: dict[torch.Tensor, tuple[int, str]] = {}
@@ -62,18 +63,18 @@ def stages(model: nn.Sequential, groups: int = 1) -> dict[str, nn.Sequential]:
                 runs[place:] = [{k: v for run in runs[place:] for k, v in run.items()}]
                 owners = {t: (min(at, place), key) for t, (at, key) in owners.items()}
                 shared = shared or f"{first_key} and {key}"
-    if shared and groups > len(runs):
+    if shared and runtime and max(runtime.groups, sum(runtime.split)) > len(runs):
         raise InputError(
-            f"{shared} are one tensor, which two groups cannot share; "
-            f"untie them, or set runtime.groups to at most {len(runs)}"
+            f"{shared} are one tensor, which two groups cannot share, so the modules from the one "
+            f"to the other are one block; untie them, or make do with {len(runs)} blocks"
         )
     return {f"block{next(iter(run))}": nn.Sequential(OrderedDict(run)) for run in runs}
 
 
-def plan_modules(model: nn.Sequential, groups: int) -> list[Plan]:
+def plan_modules(model: nn.Sequential, runtime: Runtime) -> list[Plan]:
     return [
         Plan(name, partial(_build, stage=stage), sum(p.numel() for p in stage.parameters()), 0)
-        for name, stage in stages(model, groups).items()
+        for name, stage in stages(model, runtime).items()
     ]
 
 

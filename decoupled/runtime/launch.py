@@ -14,6 +14,7 @@ import psutil
 import torch.distributed as dist
 
 from decoupled.config import Config, changed
+from decoupled.config.keys import Settings
 from decoupled.errors import InputError
 from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.runtime import door, roles
@@ -80,7 +81,7 @@ def work(address: str, group: int, key_file: Path, patience: float, watcher: Wat
         with_restarts(attempt, _WORKER_RESTARTS, interrupted, watcher.note)
 
 
-def under_torchrun(changes: dict[str, object]) -> dict[str, object]:
+def under_torchrun(changes: Settings) -> Settings:
     """The caller's settings, with the runtime and the number of groups that torchrun implies."""
     if not dist.is_torchelastic_launched():
         return changes
@@ -93,6 +94,12 @@ def under_torchrun(changes: dict[str, object]) -> dict[str, object]:
             f"{groups} groups and the coordinator"
         )
     return changes | {"runtime.kind": "torch", "runtime.groups": groups}
+
+
+def torchrun_meeting(config: Config) -> Meeting:
+    patience = timedelta(seconds=config.recovery.join_timeout)
+    store, rank, _ = next(dist.rendezvous("env://", timeout=patience))
+    return Meeting(store, rank - 1, config, int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
 
 
 def default_folder(name: str) -> Path:
@@ -175,9 +182,7 @@ def _as_torchrun_rank(
 ) -> RunFolder:
     node = int(os.environ["RANK"]) - 1
     run = _prepare(config, folder, watcher) if node == COORDINATOR else None
-    patience = timedelta(seconds=config.recovery.join_timeout)
-    store, _, _ = next(dist.rendezvous("env://", timeout=patience))
-    meeting = Meeting(store, node, config, int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
+    meeting = torchrun_meeting(config)
     with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
         if run is None:
             return RunFolder(roles.rank_group(node, meeting))

@@ -116,6 +116,16 @@ class Meeting:
     @contextmanager
     def link(self, device: torch.device) -> Iterator[RankLink]:
         node, count = self._node, len(self._groups)
+        with self.world(device) as backend:
+            with _lost_on_error(node):
+                wire = DistributedWire(node, count, device, backend)
+                dist.barrier()
+            yield RankLink(node, peers_of(node, count), wire, self.config.recovery.timeout)
+
+    @contextmanager
+    def world(self, device: torch.device) -> Iterator[str]:
+        """The Gloo world of all ranks. Gives the backend for transfers between groups."""
+        node, count = self._node, len(self._groups)
         if sys.platform == "linux" and os.environ.get("WORLD_SIZE") == os.environ.get(
             "LOCAL_WORLD_SIZE"
         ):
@@ -130,9 +140,7 @@ class Meeting:
                 )
             patience = timedelta(seconds=self.config.recovery.join_timeout)
             dist.init_process_group("gloo", None, patience, count + 1, node + 1, self._store)
-            wire = DistributedWire(node, count, device, "nccl" if True in on_gpus else "gloo")
-            dist.barrier()
-        yield RankLink(node, peers_of(node, count), wire, self.config.recovery.timeout)
+        yield "nccl" if True in on_gpus else "gloo"
         dist.destroy_process_group()
 
     def _hand_out_token(self, store: dist.Store) -> str:

@@ -17,10 +17,10 @@ from decoupled.training.node import WAIT
 class VirtualClocks:
     """A clock for each node, which moves only when it is told to or waits for a message.
 
-    `transit(message)` gives the seconds for which a message occupies its link, and its latency.
+    `transit(sender, peer, message)` gives the seconds that it occupies the link, and its latency.
     """
 
-    def __init__(self, transit: Callable[[Message], tuple[float, float]]) -> None:
+    def __init__(self, transit: Callable[[int, int, Message], tuple[float, float]]) -> None:
         self.now: dict[int, float] = {}
         self._transit = transit
         self._link_free: dict[tuple[int, int], float] = {}
@@ -32,7 +32,7 @@ class VirtualClocks:
         return self.now.get(node, 0.0)
 
     def arrival(self, sender: int, peer: int, message: Message) -> float:
-        occupied, latency = self._transit(message)
+        occupied, latency = self._transit(sender, peer, message)
         start = max(self.read(sender), self._link_free.get((sender, peer), 0.0))
         self._link_free[sender, peer] = start + occupied
         return start + occupied + latency

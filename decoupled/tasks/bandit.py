@@ -33,7 +33,7 @@ class Bandit(Task):
 
     def pull(self, step: int, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The sampled actions and their rewards."""
-        draws = generator(self.config.seed, "actions", step)
+        draws = generator(self.config.seed, "actions" + "'" * self.redraw, step)
         action = self._policy.sample(logits.numpy(), draws)[:, 0]
         flipped = draws.random(len(action)) < self.config.task.p_flip
         reward = (action == labels.numpy()) != flipped

@@ -64,6 +64,7 @@ class EpisodeTask(Task):
         count, padded = self.config.task.batch, self.config.mixing.padded
         draws = generator(self.config.seed, purpose, step)
         inputs = self.environments.reset(step, draws.integers(2**31, size=count))
+        draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
         alive, success = np.ones(count, bool), np.zeros(count, bool)
         rows, survivors = np.arange(count), None  # the episodes that go through the network
         logits, actions, rewards, valid, shown = [], [], [], [], []

@@ -40,6 +40,7 @@ Trial = tuple[Tensors, Callable[[Tensors], Tensor]]  # inputs, and each sample's
 
 class Task(ABC):
     episodic = False
+    redraw = 0  # above 0, a step has the same inputs as at 0, but other actions and noise
     length = 1  # the most ticks in a batch
     outputs: int | None = None  # the width that the network must end in, if the task sets one
     notes: tuple[str, ...] = ()  # things to tell the user at the start

@@ -43,7 +43,7 @@ class Job:
     @cached_property
     def plans(self) -> list[Plan]:
         if model := model_from_factory(self.config):
-            return plan_modules(model, self.config.runtime.groups)
+            return plan_modules(model, self.config.runtime)
         return plan_network(self.config.model, self.outline.inputs, self.outline.outputs)
 
     def numbers(self, group: int | None = None) -> range:
@@ -82,7 +82,7 @@ def make_job(config: Config, task: Task) -> Job:
     inputs = example[0][0].numel()
     if own:
         plans, costs = (
-            plan_modules(own, config.runtime.groups),
+            plan_modules(own, config.runtime),
             count_costs(own, example, task.outputs),
         )
     elif task.outputs:

@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import psutil
+
 from decoupled.config import Config
 from decoupled.seeds import generator
 
@@ -24,6 +26,7 @@ class Meter:
         self.clock, self._sleep, self._config = clock, sleep, config
         self.spans: list[tuple[str, int, float, float]] = []
         self._totals: dict[str, float] = defaultdict(float)
+        self._totals["start_bytes"] = psutil.Process().memory_info().rss
 
     @contextmanager
     def span(self, name: str, step: int) -> Iterator[None]:

@@ -39,8 +39,11 @@ def pack_state(state: State, name: str, step: int) -> Tensor:
             address = flat.untyped_storage().data_ptr()
             tensors[path] = flat.clone() if address in seen else flat  # safetensors refuses aliases
             seen.add(address)
-            if flat.is_floating_point() and flat.sum().isnan() and flat.isnan().any():
-                raise FatalError(f"{name} holds a NaN in {path} at step {step}")
+            if flat.is_floating_point() and not flat.sum().isfinite():
+                # Weights must be finite. Anything else may be a mask, with infinities in it.
+                spoilt = ~flat.isfinite() if "/values/" in path else flat.isnan()
+                if spoilt.any():
+                    raise FatalError(f"{name}{path} is NaN or infinite at step {step}")
             return {_TENSOR: path, "shape": node.shape, "strides": node.stride()}
         if isinstance(node, dict):
             return {key: strip(value, f"{path}/{key}") for key, value in node.items()}

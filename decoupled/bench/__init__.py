@@ -1,0 +1,1 @@
+"""`decoupled bench`: ours against other ways to train, in turns within one run."""

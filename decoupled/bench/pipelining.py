@@ -1,0 +1,103 @@
+"""The rival with several processes: `torch.distributed.pipelining`, a stage for each group."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from decoupled.bench.plain import PlainNetwork
+from decoupled.models.block import Block
+from decoupled.runtime.devices import prepare_process, rank_device
+from decoupled.runtime.ranks import Meeting
+from decoupled.tasks.bandit import Bandit
+from decoupled.training.job import Job
+from decoupled.training.messages import COORDINATOR
+from decoupled.training.stash import Stash
+
+
+class _OurBlocks(nn.Module):
+    """Our blocks, kernel and fused Adam as a stage, so that only the schedule differs."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        super().__init__()
+        self.blocks = blocks
+        self.anchor = nn.Parameter(torch.zeros((), device=blocks[0].site.device))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _Through.apply(Stash(self.blocks, 0), x, self.anchor)
+
+    def step(self) -> None:
+        for block in self.blocks:
+            block.weights.step()
+
+
+class _Through(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stash: Stash, x: Tensor, anchor: Tensor) -> Tensor:
+        ctx.stash = stash
+        return stash.forward((x.detach(),))[0].contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        at_input = ctx.stash.backward((gradient,), own=False)
+        return (
+            None,
+            at_input[0].contiguous() if at_input else None,
+            torch.zeros_like(gradient[0, 0]),
+        )
+
+
+def run_stage(
+    node: int, meeting: Meeting, job: Job, task: Bandit, kind: tuple[str, int, bool], warm_up: int
+) -> float:
+    """Seconds for a step. `kind` is the schedule, the micro-batches, and whether on our kernel."""
+    config, groups = job.config, len(job.split)
+    hosts = [meeting.hellos[group].host for group in range(groups)]
+    device = (
+        torch.device("cpu") if node == COORDINATOR else rank_device(config.runtime, node, hosts)
+    )
+    prepare_process(config.runtime.threads, device)
+    with meeting.world(device) as backend:
+        stages = dist.new_group(list(range(1, groups + 1)), backend=backend)
+        seconds = torch.zeros(())
+        if node != COORDINATOR:
+            seconds += _train(node, stages, job.build(node, device), task, kind, warm_up)
+        dist.all_reduce(seconds, dist.ReduceOp.MAX)
+    return float(seconds)
+
+
+def _train(
+    node: int,
+    stages: Any,
+    blocks: list[Block],
+    task: Bandit,
+    kind: tuple[str, int, bool],
+    warm_up: int,
+) -> float:
+    from torch.distributed import pipelining
+
+    (name, micro_batches, on_our_kernel), config, device = kind, task.config, blocks[0].site.device
+    module = _OurBlocks(blocks) if on_our_kernel else PlainNetwork(blocks)
+    adam = torch.optim.Adam(module.parameters(), config.optimiser.lr, fused=True)
+
+    def loss(logits: Tensor, labels: Tensor) -> Tensor:
+        seen = logits.detach().cpu()
+        (gradient,) = task.outcome(seen, *task.pull(step, seen, labels.cpu())).gradients
+        assert gradient is not None
+        return (logits * gradient.to(device)).sum()
+
+    stage = pipelining.PipelineStage(module, node, config.runtime.groups, device, group=stages)
+    schedule = getattr(pipelining, f"Schedule{name}")(stage, micro_batches, loss)
+    start = 0.0
+    for step in range(config.steps):
+        start = time.perf_counter() if step == warm_up else start
+        contexts, labels = (tensor.to(device) for tensor in task.draw(step))
+        schedule.step(*[contexts] * stage.is_first, target=labels if stage.is_last else None)
+        (module if isinstance(module, _OurBlocks) else adam).step()
+        adam.zero_grad()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return (time.perf_counter() - start) / (config.steps - warm_up)
