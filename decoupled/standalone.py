@@ -112,8 +112,8 @@ class _Through(torch.autograd.Function):
             stash.observe(None, None)
             stash.fit()
             for block in stash.blocks:
-                if block.mixer and block.mixer.weights:
-                    block.mixer.weights.step()
+                if block.predictor_weights:
+                    block.predictor_weights.step()
             read_gauges(stash.blocks, [])
         gradients = [block.weights.take_gradients() for block in stash.blocks]
         return None, None, *(at_input or [None]), *(_only(g) if g else None for g in gradients)

@@ -19,7 +19,7 @@ def dense(tensor: Tensor) -> Tensor:
     A product's last bits depend on its operands' strides and alignment. Every block's results
     pass through here, and links and checkpoints keep strides, so bits do not depend on the split.
     """
-    order = sorted(range(tensor.ndim), key=lambda dim: -tensor.stride(dim))
+    order = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
     if tensor.storage_offset() == 0 and tensor.permute(order).is_contiguous():
         return tensor
     return tensor.clone()

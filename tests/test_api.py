@@ -50,7 +50,8 @@ def assert_same(trained, expected):
 
 
 def test_the_public_names_are_these():
-    names = "Controller DecoupledError Episodes Evidence InputError Result SparseNet Supervised __version__ train"
+    names = "Controller DecoupledError Episodes Evidence InputError Result SparseNet Supervised"
+    names += " __version__ train"
     assert decoupled.__all__ == names.split() and all(
         getattr(decoupled, n) for n in decoupled.__all__
     )

@@ -47,10 +47,10 @@ class PlainLayer(nn.Module):
         self.biases = nn.ParameterList(m[:, slots:, -1:].clone() for m in matrices)
         self._activate = partial(prepare(activate), slots=slots, scale=self.wiring.scale)
         self._predict, self._estimate = prepare(predict), prepare(estimate)
-        self.ticks: list[list[tuple[Tensor, ...]]] = []
+        self.ticks: list[list[tuple[Tensor, Tensor, Tensor]]] = []
         self.predictor: list[list[Tensor]] = []
-        if block.mixer and block.mixer.weights:
-            for m in self.wiring.matrices(block.mixer.weights.values["neurons"]):
+        if block.predictor_weights:
+            for m in self.wiring.matrices(block.predictor_weights.values["neurons"]):
                 self.predictor.append(
                     [x.clone().requires_grad_() for x in (m[..., :-1], m[..., -1:])]
                 )
@@ -122,7 +122,8 @@ class PlainNetwork(nn.Module):
         self.layers = [PlainLayer(b, prepare) for b in blocks if isinstance(b, SparseLayer)]
         self._layers = nn.ModuleList(self.layers)
         ends = [block.weights.values for block in blocks if not isinstance(block, SparseLayer)]
-        self.ends = nn.ParameterDict({k: v.clone() for values in ends for k, v in values.items()})
+        self.ends = {k: nn.Parameter(v.clone()) for values in ends for k, v in values.items()}
+        self._ends = nn.ParameterList(self.ends.values())
         self.states: dict[PlainLayer, Tensor] = {}
 
     def forward(self, x: Tensor, survivors: Tensor | None = None) -> Tensor:

@@ -226,20 +226,6 @@ def _figure(name: str, measure: Callable[[], float]) -> dict[str, float]:
     return {name: measure()}
 
 
-SUITES = [
-    "kernels",
-    "operators",
-    "sleep",
-    "threads",
-    "lag",
-    "pipelining",
-    "delays",
-    "stalls",
-    "score",
-    "growth",
-    "checkpoints",
-    "startup",
-    "predictions",
-]
+SUITES = [name for name in vars(Suites) if not name.startswith("_")]
 # These time rivals or recipes that exist only for the shipped networks.
 SHIPPED_ONLY = ("operators", "pipelining", "score", "startup")

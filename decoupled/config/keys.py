@@ -68,7 +68,7 @@ class Key:
 
 
 def _declared(section: Any, prefix: str = "") -> dict[str, Key]:
-    keys = {}
+    keys: dict[str, Key] = {}
     for field in dataclasses.fields(section):
         name, default = prefix + field.name, getattr(section, field.name)
         if dataclasses.is_dataclass(default):
@@ -87,7 +87,7 @@ def nearest(word: str, known: Iterable[str], most: int = 1) -> list[str]:
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Settings:
     """Nested tables as dotted keys. A setting that is itself a table stays whole."""
-    flat = {}
+    flat: Settings = {}
     for name, value in table.items():
         if isinstance(value, Mapping) and prefix + name not in KEYS:
             flat |= flatten(value, f"{prefix}{name}.")

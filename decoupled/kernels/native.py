@@ -42,9 +42,8 @@ class _Adam(ctypes.Structure):
 @cache
 def _library() -> ctypes.CDLL | None:
     # An editable install keeps the library apart from the sources.
-    folders = [Path(__file__).parent, *(Path(root, "decoupled", "kernels") for root in sys.path)]
-    for folder in folders:
-        if (path := folder / "libneurons.so").exists():
+    for folder in sys.modules[__package__ or ""].__path__:
+        if (path := Path(folder, "libneurons.so")).exists():
             return ctypes.CDLL(str(path))
     return None
 

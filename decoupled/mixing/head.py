@@ -12,6 +12,7 @@ from torch import Tensor
 from decoupled.config.settings import Mixing
 from decoupled.mixing.controllers import DECAY, sampling_moments
 from decoupled.mixing.mixer import Feedback, Guess
+from decoupled.optimisation.weights import Weights
 from decoupled.tensors import State
 
 
@@ -66,7 +67,7 @@ class SoftmaxRewards(LinearRewards):
 class HeadMixer:
     """One λ for all logits. It leans on the true gradient if Q is wrong and rewards are clean."""
 
-    weights = None
+    weights: Weights | None = None
     # A λ below this counts as 0, which spares every hidden layer a second backward pass.
     NEGLIGIBLE = 0.05
 

@@ -116,7 +116,7 @@ class HiddenMixer:
         """The loss is the mean of (p - g)² over the elements of valid samples."""
         target = _complete(guess) if guess.mixed is None else guess.mixed
         scale = self.controller.scale()
-        if scale is None:
+        if scale is None or guess.scale is None:
             miss = guess.predicted - target
         else:
             # Before any gradient has been seen, this batch's own size stands in for the scale.

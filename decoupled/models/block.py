@@ -101,6 +101,10 @@ class Block(ABC):
         if site.is_head and site.config.mixing.head != "none":
             self.mixer = HeadMixer(site.config.mixing, site.config.loss.entropy)
 
+    @property
+    def predictor_weights(self) -> Weights | None:
+        return self.mixer.weights if self.mixer else None
+
     def begin(self, step: int, *, training: bool = True) -> Pass:
         return Pass(step, self.weights.values, self.buffers, training)
 

@@ -76,7 +76,8 @@ class ModuleBlock(Block):
         super().close(run)
 
     def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
-        roots, seeds = [], []
+        roots: list[Tensor] = []
+        seeds: list[Tensor] = []
         for k, gradient in enumerate(gradients):
             ticks = [outputs[k] for _, outputs in run.saved]
             if gradient is not None and ticks[0].requires_grad:

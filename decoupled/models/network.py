@@ -33,8 +33,10 @@ def _sparse(model: Model, inputs: int, outputs: int) -> list[Plan]:
             f"a first-layer neuron reads model.neuron_dim × model.parents = {fan} distinct "
             f"inputs, but the task has {inputs}; lower one of the two"
         )
-    builds = [partial(SparseLayer.first, inputs=inputs), *[SparseLayer.later] * (model.layers - 1)]
-    layers = [_neurons(model, k, build, model.width * fan) for k, build in enumerate(builds)]
+    layers = [_neurons(model, 0, partial(SparseLayer.first, inputs=inputs), model.width * fan)]
+    layers += [
+        _neurons(model, k, SparseLayer.later, model.width * fan) for k in range(1, model.layers)
+    ]
     head = partial(LinearHead, features=features, outputs=outputs)
     return [*layers, Plan("head", head, features * outputs, outputs)]
 

@@ -29,7 +29,8 @@ class Child:
     """Unless it is forked, the function reaches it by cloudpickle, in an unnamed file."""
 
     def __init__(self, name: str, function: Callable[[], object], *, fork: bool) -> None:
-        self.name, self.status = name, None
+        self.name = name
+        self.status: int | None = None
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         sys.stdout.flush()
         sys.stderr.flush()

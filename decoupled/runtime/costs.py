@@ -62,7 +62,7 @@ def measure_blocks(job: Job, task: Task) -> list[Cost]:
                 stash.observe(*feedback)
                 stash.fit()
                 (block,) = stash.blocks
-                for weights in filter(None, [block.weights, block.mixer and block.mixer.weights]):
+                for weights in filter(None, [block.weights, block.predictor_weights]):
                     weights.step()
                 read_gauges([block], [stash])
     task.close()

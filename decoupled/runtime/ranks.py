@@ -31,8 +31,8 @@ class DistributedWire:
     """A Gloo world for control, and a two-rank group for each link: NCCL on GPUs, else Gloo."""
 
     def __init__(self, node: int, groups: int, device: torch.device, backend: str) -> None:
-        self._device, self._links = device, {}
-        self._control = dist.new_group(timeout=_NEVER, backend="gloo")
+        self._device, self._links = device, dict[int, Any]()
+        self._control: Any = dist.new_group(timeout=_NEVER, backend="gloo")
         self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
         for upper in range(groups - 1):  # every rank makes every link, and in the same order
             link = dist.new_group([upper + 1, upper + 2], _NEVER, backend)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,8 +56,9 @@ class Run:
             watchers = [self.watcher]
             if self.job.config.log.tensorboard:
                 watchers.append(TensorBoard(self.folder / "tensorboard", start.step))
-            for resource in (*watchers, self.task):
-                stack.enter_context(closing(resource))
+            stack.callback(self.task.close)
+            for watcher in watchers:
+                stack.callback(watcher.close)
             journal = Journal(self.job, self.folder, start, self.facts(), watchers)
             yield partial(Coordinator, self.job, self.task, journal, interrupted)
 

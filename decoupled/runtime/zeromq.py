@@ -6,6 +6,7 @@ passes and a frozen one does not.
 
 import time
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import zmq
@@ -69,7 +70,7 @@ class ZmqLink:
 
     def send(self, peer: int, envelope: Envelope) -> int:
         header, frames = codec.encode(envelope)
-        parts = [header, *(codec.to_host(frame).numpy().data for frame in frames)]
+        parts: list[Any] = [header, *(codec.to_host(frame).numpy().data for frame in frames)]
         # Sent tensors are never written to again, so ZeroMQ may read them later.
         with suppress(zmq.Again):  # the peer is gone, which `receive` will report
             self._outboxes[peer].send_multipart(parts, zmq.DONTWAIT, copy=False)

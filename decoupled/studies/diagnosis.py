@@ -7,7 +7,6 @@ apart. The lemma conditions on a neuron's own input; here it is the network's, w
 a true gradient's noise into its spread and leaves their sum alone.
 """
 
-import copy
 import dataclasses
 from contextlib import closing
 from pathlib import Path
@@ -123,7 +122,7 @@ def _estimates(blocks: list[Block], task: Task, step: int, redraw: int) -> dict[
     """Each block's parameter gradient by each estimator, [estimators, parameters]."""
     stash, task.redraw = Stash(blocks, 0), redraw  # at step 0 a sleeping predictor is probed
     outcome = play_through(task.play(step), [stash])
-    before = [block.mixer and copy.copy(block.mixer.state()) for block in blocks]
+    before = [dict(block.mixer.state()) if block.mixer else None for block in blocks]
     stash.close()
     true = mixed = map_tensors(lambda g: g.to(blocks[0].site.device), outcome.gradients)
     found = {}

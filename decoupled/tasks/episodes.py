@@ -67,7 +67,8 @@ class EpisodeTask(Task):
         draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
         alive, success = np.ones(count, bool), np.zeros(count, bool)
         rows, survivors = np.arange(count), None  # the episodes that go through the network
-        logits, actions, rewards, valid, shown = [], [], [], [], []
+        logits: list[torch.Tensor] = []
+        actions, rewards, valid, shown = [], [], [], []
         while alive.any() and len(logits) < self.cap:
             if not padded and not alive[rows].all():
                 survivors, rows = torch.from_numpy(alive[rows].nonzero()[0]), rows[alive[rows]]

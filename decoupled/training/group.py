@@ -160,7 +160,7 @@ class Group(Node):
         if clip:
             with self.meter.span("update", self.step):
                 zero = torch.zeros((), dtype=torch.float64, device=self.device)
-                each = [weights and weights.squared_norm() for weights in sets]
+                each = [weights.squared_norm() if weights else None for weights in sets]
                 norms = torch.stack([zero if norm is None else norm for norm in each])
             if self.config.schedule.lag == 0:
                 norms = yield from self._whole_network(norms)
@@ -243,7 +243,7 @@ class Group(Node):
         return map_tensors(lambda tensor: tensor.to(self.device), tree)
 
     def _predictors(self) -> list[Weights | None]:
-        return [block.mixer.weights if block.mixer else None for block in self.blocks]
+        return [block.predictor_weights for block in self.blocks]
 
     @property
     def _has_predictors(self) -> bool:

@@ -19,7 +19,7 @@ class _Message(Struct, frozen=True, tag=True, eq=False):
 # Along the chain: coordinator, group 0, ..., the last group, coordinator.
 
 
-class Activation(_Message):
+class Activation(_Message, frozen=True):
     """One tick of a batch: contexts, a group's output or the logits. With no tensors it only
     says that the batch has ended."""
 
@@ -30,11 +30,11 @@ class Activation(_Message):
     valid_count: int = 0
 
 
-class Evaluation(_Message):
+class Evaluation(_Message, frozen=True):
     tensors: Tensors
 
 
-class Norms(_Message):
+class Norms(_Message, frozen=True):
     """Each block's squared gradient norm: gathered going up, and whole going down."""
 
     values: Tensor
@@ -43,11 +43,11 @@ class Norms(_Message):
 # Back along the chain.
 
 
-class Synthetic(_Message):
+class Synthetic(_Message, frozen=True):
     gradients: Gradients
 
 
-class TrueGradient(_Message):
+class TrueGradient(_Message, frozen=True):
     """The late part. From the coordinator it is the feedback: the loss gradient and its causes."""
 
     gradients: Gradients
@@ -55,63 +55,63 @@ class TrueGradient(_Message):
     reward: Tensor | None = None
 
 
-class Rehearsal(_Message):
+class Rehearsal(_Message, frozen=True):
     """The first sweep of "fit before", which only gives the predictors their targets."""
 
     gradients: Gradients
 
 
-class Mark(_Message):
+class Mark(_Message, frozen=True):
     """At a checkpoint: every gradient sent before it is ahead of this on the link."""
 
 
 # From the coordinator to each group.
 
 
-class File(_Message):
+class File(_Message, frozen=True):
     """A piece of a checkpoint, in either direction."""
 
     name: str
     data: Tensor
 
 
-class Begin(_Message):
+class Begin(_Message, frozen=True):
     record: tuple[tuple[int, int], ...] = ()  # the order to replay, from this step on
 
 
-class Save(_Message):
+class Save(_Message, frozen=True):
     pass
 
 
-class Finish(_Message):
+class Finish(_Message, frozen=True):
     """No more batches: apply what is in flight, and send the weights."""
 
 
-class Stop(_Message):
+class Stop(_Message, frozen=True):
     pass
 
 
 # From each group to the coordinator.
 
 
-class Done(_Message):
+class Done(_Message, frozen=True):
     """The answer to `Begin`, `Save` and `Finish`, after any files."""
 
 
-class Report(_Message):
+class Report(_Message, frozen=True):
     group: int
     gauges: dict[str, dict[str, float]]  # by block
     due: tuple[int, int]  # the batches whose neighbour's and late parts are now applied
     lag: int | None  # the age of the newest late part in this step
 
 
-class Farewell(_Message):
+class Farewell(_Message, frozen=True):
     group: int
     usage: dict[str, float]
     spans: list[tuple[str, int, float, float]]
 
 
-class Failure(_Message):
+class Failure(_Message, frozen=True):
     """Why the sender is about to exit, for a peer on another machine."""
 
     cause: str
