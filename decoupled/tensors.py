@@ -19,6 +19,10 @@ def dense(tensor: Tensor) -> Tensor:
     A product's last bits depend on its operands' strides and alignment. Every block's results
     pass through here, and links and checkpoints keep strides, so bits do not depend on the split.
     """
+    if tensor.storage_offset() == 0 and (
+        tensor.is_contiguous() or tensor.stride() == (1, len(tensor))
+    ):
+        return tensor
     order = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
     if tensor.storage_offset() == 0 and tensor.permute(order).is_contiguous():
         return tensor
@@ -45,6 +49,10 @@ def as_tensors(output: object, name: str) -> Tensors:
 
 def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), dim)
+
+
+def sum_of(pieces: Sequence[Tensor]) -> Tensor:
+    return pieces[0].sum() if len(pieces) == 1 else torch.stack([p.sum() for p in pieces]).sum()
 
 
 def plus(a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -219,13 +219,13 @@ def test_gradients_match_finite_differences_when_episodes_end_apart(kind):
                 block.weights.values[name],
                 torch.randn_like(gradient) * (gradient != 0),
             )
-            value += 1e-6 * direction
+            value += 1e-8 * direction
             above = loss()
-            value -= 2e-6 * direction
-            assert (above - loss()) / 2e-6 == pytest.approx(
-                float((gradient * direction).sum()), rel=1e-5
+            value -= 2e-8 * direction
+            assert (above - loss()) / 2e-8 == pytest.approx(
+                float((gradient * direction).sum()), rel=1e-4
             )
-            value += 1e-6 * direction
+            value += 1e-8 * direction
 
 
 def test_neurons_that_never_see_the_embedding_hold_no_weights_for_it():

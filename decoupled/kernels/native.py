@@ -89,9 +89,13 @@ class NativeKernel:
         return output
 
     def backward(self, wiring: Wiring, weights: Tensor, trace: Trace, gradient: Tensor) -> Tensor:
-        gradient = gradient.contiguous()
-        output = gradient.new_empty(wiring.sources, trace.samples)
-        part = _parts(wiring, [trace], gradient, output.data_ptr())
+        n, stride = trace.samples, gradient.stride(1)
+        if gradient.stride() != (wiring.q * stride, stride, 1):  # one tick of a signal is fine
+            gradient, stride = gradient.contiguous(), n
+        if gradient.shape != (wiring.neurons, wiring.q, n) or gradient.dtype is not torch.float32:
+            raise ValueError(f"a {gradient.dtype} gradient of {list(gradient.shape)} does not fit")
+        output = weights.new_empty(wiring.sources, n)
+        part = array("q", (*trace.saved[0], gradient.data_ptr(), output.data_ptr(), n, stride))
         own = _address(weights, wiring.size(predictor=False))
         self._call("backward", self._layer(wiring), own, part.buffer_info()[0])
         return output

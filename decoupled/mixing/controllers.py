@@ -27,10 +27,9 @@ class Evidence:
 
 def sampling_moments(sums: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
     """v, c and |ebar|² of the paper, from Σ|e|², Σ<w, e>, |Σe|² and <Σw, Σe> over n samples."""
-    each_ee, each_we, whole_ee, whole_we = sums / n
-    mean_ee = whole_ee / n
-    variance = ((each_ee - mean_ee) / (n - 1)).clamp(min=0)
-    return variance, (each_we - whole_we / n) / (n - 1), mean_ee
+    each, whole = sums.unflatten(0, (2, 2))
+    variance, covariance = each.sub(whole, alpha=1 / n).div_(n * (n - 1))
+    return variance, covariance, whole[0] / n**2
 
 
 class Controller:

@@ -30,22 +30,24 @@ class Guess:
     received: Tensor | None = None  # g, summed over the parts so far
     mixed: Tensor | None = None  # the same for the mixed gradient, if the predictor is fitted to it
 
-    def source(self, lam: Tensor, samples: slice = slice(None)) -> Tensor:
-        """The synthetic part of the mixed gradient: (1 - λ) trust p."""
-        share = 1 - lam if self.trust is None else (1 - lam) * self.trust
-        source = share[:, None, None] * self.predicted[..., samples]
-        return source if self.bonus is None else source + self.bonus
-
     def mix(self, part: Tensor | None, *, own: bool) -> Tensor | None:
         """Note a part of g, and return that part of the mixed gradient; None is zero."""
         self.received = plus(self.received, part)
         if self.lam is None:
             return part
-        source = self.source(self.lam) if own else None
-        if part is None or self.opaque:
-            return source
-        lam = self.lam[:, None, None]
-        return lam * part if source is None else source.addcmul_(lam, part)
+        return self.blend(
+            None if self.opaque else part, self.lam.view(-1, 1, 1), self.trusted() if own else None
+        )
+
+    def trusted(self) -> Tensor:
+        return self.predicted if self.trust is None else self.predicted * self.trust.view(-1, 1, 1)
+
+    def blend(self, g: Tensor | None, lam: Tensor, p: Tensor | None) -> Tensor | None:
+        """λ g + (1 - λ) p, where None is zero."""
+        if p is None:
+            return None if g is None else lam * g
+        mixed = (1 - lam) * p if g is None else p.lerp(g, lam)
+        return mixed if self.bonus is None else mixed.add_(self.bonus)
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class HiddenMixer:
             sums = self.predictor.moments(view, received, predicted)
             variance, covariance, mean_miss = sampling_moments(sums, samples)
             spread = torch.maximum(mean_miss, variance)
-            best = (1 + covariance / spread).clamp(0, 1)
+            best = covariance.div_(spread).add_(1).clamp_(0, 1)
             return torch.where(spread > self.predictor.epsilon, best, current)
 
         self.controller.observe(Evidence(feedback.step, received, predicted, estimate))

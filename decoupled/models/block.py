@@ -86,6 +86,8 @@ class Pass:
 
     def joined(self, ticks: list[Tensors]) -> Tensor:
         """The first tensor of each tick, as one [samples, ...]."""
+        if len(ticks) == 1:
+            return ticks[0][0]
         if ticks[0][0].ndim == 2 and not ticks[0][0].is_contiguous():
             return join([tick[0].T for tick in ticks], 1).T
         return join([tick[0] for tick in ticks])

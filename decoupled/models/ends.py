@@ -16,9 +16,10 @@ from decoupled.tensors import Gradients, Tensors, join
 LEAK = 0.01
 
 
-def orthogonal(draws: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    q, r = np.linalg.qr(draws.standard_normal((max(rows, columns), min(rows, columns))))
-    q = q * np.sign(np.diag(r))
+def orthogonal(draws: np.random.Generator, rows: int, columns: int) -> Tensor:
+    normal = draws.standard_normal((max(rows, columns), min(rows, columns)))
+    q, r = torch.linalg.qr(torch.from_numpy(normal))  # NumPy's would not follow runtime.threads
+    q = q * r.diagonal().sign()
     return q if rows >= columns else q.T
 
 

@@ -50,31 +50,32 @@ class RecurrentLayer(SparseLayer):
             return ()
         if above is None:
             above = run.values["neurons"].new_zeros(self._size, run.samples).T
-        schedule = None if lam is None else self.lambda_schedule(lam, len(run.saved))
-        gs, mixes, below, later, end = [], [], [], None, run.samples
-        for t, g in reversed(list(enumerate(self._by_tick(run, self.as_signal(above))))):
-            if later is not None:
-                survivors = run.carry[1][t + 1]
-                g = g + later if survivors is None else g.index_add(2, survivors, later)
-            mixed, start = g, end - g.shape[2]
-            if guess and schedule is not None:
-                mixed = schedule[t][:, None, None] * g
-                if own:
-                    mixed += guess.source(schedule[t], slice(start, end))
-            at_source = self.site.kernel.backward(
-                self.wiring, run.values["neurons"], run.saved[t], mixed
-            )
-            later, end = at_source[: self._size].unflatten(0, g.shape[:2]), start
-            gs.append(g)
-            mixes.append(mixed)
-            below.append(at_source[self._size :])
-        all_mixed = torch.cat(mixes[::-1], 2)
+        size, ticks, kernel = self._size, len(run.saved), self.site.kernel
+        # g starts as what came from above, and gains what each tick sends back to the one before.
+        g = self.as_signal(above).clone(memory_format=torch.contiguous_format)
+        mixed = g if lam is None else torch.empty_like(g)
+        gs, mixes, below = self._by_tick(run, g), self._by_tick(run, mixed), []
+        if guess and lam is not None:
+            schedule = torch.stack(self.lambda_schedule(lam, ticks))[:, :, None, None].unbind()
+            ps = self._by_tick(run, guess.trusted()) if own else None
+        for t in reversed(range(ticks)):
+            if lam is not None and ps:
+                torch.lerp(ps[t], gs[t], schedule[t], out=mixes[t])
+            elif lam is not None:
+                torch.mul(gs[t], schedule[t], out=mixes[t])
+            at_source = kernel.backward(self.wiring, run.values["neurons"], run.saved[t], mixes[t])
+            earlier, survivors = at_source[:size].view(gs[t].shape), run.carry[1][t]
+            if t and survivors is None:
+                gs[t - 1].add_(earlier)
+            elif t:
+                gs[t - 1].index_add_(2, survivors, earlier)
+            below.append(at_source[size:])
         if guess:
-            guess.received = plus(guess.received, torch.cat(gs[::-1], 2))
+            guess.received = plus(guess.received, g)
             if guess.scale is None:  # the paper fits this predictor to the mixed gradient
-                guess.mixed = plus(guess.mixed, all_mixed)
+                guess.mixed = plus(guess.mixed, mixed)
         if learn:
-            self._own.add_signal(Signal(run.saved, all_mixed))
+            self._own.add_signal(Signal(run.saved, mixed))
         return (torch.cat(below[::-1], 1).T,) if self.site.passes_down else ()
 
     def lambda_schedule(self, last: Tensor, ticks: int) -> list[Tensor]:

@@ -88,6 +88,8 @@ class SparseLayer(Block):
         return output
 
     def _by_tick(self, run: Pass, signal: Tensor) -> Sequence[Tensor]:
+        if len(run.saved) == 1:
+            return [signal]
         return signal.split_with_sizes([trace.samples for trace in run.saved], 2)
 
     def _random_predictor(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -24,11 +25,13 @@ class Categorical:
 
     def __init__(self, sizes: Sequence[int]) -> None:
         self._sizes, self.outputs = list(sizes), sum(sizes)
-        self._cuts = np.cumsum(sizes)[:-1]
+        self._parts = [
+            slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)
+        ]
 
     def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
         noisy = logits + draws.gumbel(size=logits.shape)
-        return np.stack([part.argmax(1) for part in np.split(noisy, self._cuts, 1)], 1)
+        return np.array([noisy[:, part].argmax(1) for part in self._parts]).T
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         parts = [part.log_softmax(1) for part in logits.split(self._sizes, 1)]

@@ -1,6 +1,7 @@
 """Gymnasium's spaces, a batch at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,33 @@ from decoupled.tasks.policies import Categorical, Gaussian, Policy
 Space = spaces.Space[Any]
 
 
-def flatten_batch(space: Space, items: Sequence[Any]) -> np.ndarray:
-    """`gymnasium.spaces.flatten` of each item, as the rows of one array."""
+def batch_flattener(space: Space) -> Callable[[Sequence[Any]], np.ndarray]:
+    """`gymnasium.spaces.flatten` for many items at once, as the rows of one array."""
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-        values = np.asarray(items, np.int64).reshape(len(items), -1) - np.ravel(space.start)
-        if (values < 0).any() or (values >= sizes).any():
-            raise ValueError(f"an observation lies outside its space, {space}")
-        hot = np.zeros((len(items), sizes.sum()), np.float32)
-        hot[np.arange(len(items))[:, None], values + (sizes.cumsum() - sizes)] = 1
-        return hot
+        return partial(_one_hot, np.ravel(space.start), sizes, sizes.cumsum() - sizes)
     if isinstance(space, spaces.Tuple):
-        parts = zip(space.spaces, zip(*items, strict=True), strict=True)
-        return np.hstack([flatten_batch(*part) for part in parts])
+        return partial(_side_by_side, [batch_flattener(part) for part in space.spaces])
+    return partial(_one_by_one, space)
+
+
+def _one_hot(
+    start: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, items: Sequence[Any]
+) -> np.ndarray:
+    values = np.asarray(items, np.int64).reshape(len(items), -1) - start
+    if ((values < 0) | (values >= sizes)).any():
+        raise ValueError("an observation lies outside its space")
+    hot = np.zeros((len(items), offsets[-1] + sizes[-1]), np.float32)
+    hot[np.arange(len(items))[:, None], values + offsets] = 1
+    return hot
+
+
+def _side_by_side(parts: list[Callable[[Any], np.ndarray]], items: Sequence[Any]) -> np.ndarray:
+    columns = zip(*items, strict=True)
+    return np.hstack([flatten(column) for flatten, column in zip(parts, columns, strict=True)])
+
+
+def _one_by_one(space: Space, items: Sequence[Any]) -> np.ndarray:
     return np.stack([np.asarray(spaces.flatten(space, item), np.float32) for item in items])
 
 
@@ -36,7 +51,8 @@ class Interface:
     """
 
     def __init__(self, observations: Space, actions: Space) -> None:
-        self._observations, self._actions = observations, actions
+        self._actions = actions
+        self._flatten = batch_flattener(observations), batch_flattener(actions)
         self.policy: Policy
         if isinstance(actions, spaces.Discrete):
             self.policy = Categorical([int(actions.n)])
@@ -66,8 +82,7 @@ class Interface:
         flag = np.zeros((len(observations), 2), np.float32)
         flag[:, int(actions is None)] = 1
         before = [self._null_action()] * len(flag) if actions is None else actions
-        seen = flatten_batch(self._observations, observations)
-        return np.hstack([seen, flatten_batch(self._actions, before), flag])
+        return np.concatenate([self._flatten[0](observations), self._flatten[1](before), flag], 1)
 
     def _null_action(self) -> Any:
         space: Any = self._actions

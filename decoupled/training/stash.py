@@ -7,7 +7,7 @@ from torch import Tensor
 
 from decoupled.mixing.mixer import Feedback, Guess
 from decoupled.models.block import Block
-from decoupled.tensors import Gradients, State, Tensors, dense
+from decoupled.tensors import Gradients, State, Tensors, dense, sum_of
 
 
 class Stash:
@@ -33,13 +33,13 @@ class Stash:
     def close(self) -> None:
         for block, run in zip(self.blocks, self.passes, strict=True):
             block.close(run)
-            self.checks[block.name, "output"] = run.joined(run.outputs).sum()
+            self.checks[block.name, "output"] = sum_of([tick[0] for tick in run.outputs])
 
     def backward(self, gradients: Gradients, *, own: bool, learn: bool = True) -> Gradients:
         """Pull one part back through the group, with the blocks' own synthetic sources if `own`."""
+        if learn and gradients and gradients[0] is not None:
+            self.checks[self.blocks[-1].name, "gradient"] = gradients[0].sum()
         for block, run in zip(self.blocks[::-1], self.passes[::-1], strict=True):
-            if gradients and gradients[0] is not None:
-                self.checks[block.name, "gradient"] = gradients[0].sum()
             gradients = tuple(None if g is None else dense(g) for g in gradients)
             gradients = block.backward(run, gradients, own=own, learn=learn)
         return gradients if any(g is not None for g in gradients) else ()

@@ -69,6 +69,16 @@ inline float total(Vec x) {
   return sum;
 }
 
+// Lane by lane, over `count` rows. Four sums hide the latency of the multiply-add.
+inline Vec dot(const float* a, const float* b, Index count, Index stride) {
+  Vec sums[4]{};
+  for (; count >= 4; count -= 4)
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; ++k, a += stride, b += stride) sums[k] += load(a) * load(b);
+  for (; count > 0; --count, a += stride, b += stride) sums[0] += load(a) * load(b);
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 // 2^t = power * (1 + rest), for |t| < 126. Adding 1.5 * 2^23 rounds t to the integer k, and
 // rest is the Taylor series of 2^(t - k) - 1.
 struct Power {

@@ -202,8 +202,8 @@ struct Adam {
 
   void apply(const float* gradient, Index offset, Index size) const {
     const Adam own = *this;
-    for (Index at = 0; at < size; at += V) {
-      const Index left = size - at, k = offset + at;
+    const auto step = [&](Index at, Index left) __attribute__((always_inline)) {
+      const Index k = offset + at;
       const Vec g = load(gradient + at, left) * own.scale;
       const Vec m = .9f * load(own.first + k, left) + .1f * g;
       const Vec v = .999f * load(own.second + k, left) + .001f * g * g;
@@ -211,7 +211,9 @@ struct Adam {
       store(own.result + k, load(own.value + k, left) - move, left);
       store(own.first + k, m, left);
       store(own.second + k, v, left);
-    }
+    };
+    for (Index at = 0; at + V <= size; at += V) step(at, V);
+    if (size % V) step(size - size % V, size % V);
   }
 };
 

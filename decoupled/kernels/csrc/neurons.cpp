@@ -93,12 +93,24 @@ void expect_weights(const Layer& layer, Index i, const float* weights, Index row
     ahead.add(weights + layer.columns_before(i) * rows, (layer.inputs(i) + 1) * rows);
 }
 
-// What was saved for the chunk that follows this one in `each_neuron` and `each_chunk`.
-void expect_saved(const Chunk& now, const Part* parts, Index count, Lookahead& ahead) {
-  const bool more = now.start + CHUNK < now.part.n, last = &now.part + 1 == parts + count;
-  const Chunk next{now.layer, more ? now.part : last ? parts[0] : (&now.part)[1],
-                   !more && last ? now.i + 1 : now.i, more ? now.start + CHUNK : 0};
-  if (next.i < now.layer.neurons) ahead.add(next.saved(), next.saved_size());
+// The chunk that follows this one in `each_neuron` and `each_chunk`; at the end, the same one.
+Chunk after(const Chunk& now, const Part* parts, Index count) {
+  if (now.start + CHUNK < now.part.n) return {now.layer, now.part, now.i, now.start + CHUNK};
+  if (&now.part + 1 < parts + count) return {now.layer, (&now.part)[1], now.i, 0};
+  return {now.layer, parts[0], least(now.i + 1, now.layer.neurons - 1), 0};
+}
+
+// A chunk's rows of a [sources][n] matrix, where each parent's lie together.
+void expect_parents(const Chunk& chunk, const float* matrix, Lookahead& ahead) {
+  const Layer& layer = chunk.layer;
+  const int32_t* rows = layer.rows + layer.inputs_before(chunk.i);
+  const Index q = layer.q, n = chunk.part.n;
+  for (Index k = 0; n <= CHUNK && k + q <= layer.inputs(chunk.i) && rows[k + q - 1] == rows[k] + q - 1; k += q)
+    ahead.add(matrix + rows[k] * n, q * n);
+}
+
+void expect_signal(const Chunk& chunk, float* signal, Lookahead& ahead) {
+  if (chunk.part.stride <= CHUNK) ahead.add(chunk.at_output(signal, 0), chunk.layer.q * chunk.part.stride);
 }
 
 void add_row(float* to, const float* from, Index count) {
@@ -117,6 +129,8 @@ EXPORT(forward)(const Layer& layer, const float* weights, const Part& part) {
       s.ahead.clear();
       if (part.saved) s.ahead.add(chunk.saved(), chunk.saved_size());
       if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+      expect_signal(chunk, part.signal, s.ahead);
+      expect_parents(after(chunk, &part, 1), part.source, s.ahead);
       chunk.gather(s.u);
       multiply({own, columns, 1, s.u, CHUNK, s.z, chunk.width, columns, false}, height, chunk.count, s.ahead);
       chunk.activate(s.z, part.saved ? chunk.saved() : s.deltas);
@@ -129,10 +143,13 @@ EXPORT(predict)(const Layer& layer, const float* weights, const Part* parts, Ind
   return each_neuron(layer, [&](Index i, Scratch& s) {
     const Index columns = layer.inputs(i) + 1, maps = layer.maps();
     const float* own = weights + layer.columns_before(i) * maps;
-    expect_weights(layer, i + 1, weights, maps, s.ahead);
     each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
-      if (count > 1) s.ahead.clear();
+      const Chunk next = after(chunk, parts, count);
+      s.ahead.clear();
       s.ahead.add(chunk.saved(), layer.slots * chunk.width);
+      expect_signal(chunk, chunk.part.signal, s.ahead);
+      if (next.i > i) expect_weights(layer, next.i, weights, maps, s.ahead);
+      expect_parents(next, next.part.source, s.ahead);
       chunk.gather(s.u);
       multiply({own, columns, 1, s.u, CHUNK, s.z, chunk.width, columns, false}, maps, chunk.count, s.ahead);
       chunk.weigh_slots(chunk.saved(), s.z, s.z);
@@ -160,8 +177,9 @@ EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
       const Index inputs = layer.inputs(i), before = layer.inputs_before(i);
       const float* own = weights + layer.columns_before(i) * height;
       each_chunk(layer, &part, 1, i, [&](const Chunk& chunk) {
+        const Chunk next = after(chunk, &part, 1);
         s.ahead.clear();
-        expect_saved(chunk, &part, 1, s.ahead);
+        s.ahead.add(next.saved(), next.saved_size());
         if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
         chunk.read(part.signal, true, s.g);
         chunk.pull_back(s.g, s.z, CHUNK);
@@ -190,8 +208,9 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
     each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
       chunk.gather(s.u);
       chunk.read(chunk.part.signal, !linear, s.g);
+      const Chunk next = after(chunk, parts, count);
       s.ahead.clear();
-      if (!linear) expect_saved(chunk, parts, count, s.ahead);
+      if (!linear) s.ahead.add(next.saved(), next.saved_size());
       float* delta = outer.append(chunk, s.u, s.ahead);
       if (linear) chunk.pull_back_linear(s.g, delta, OuterSum::STRIDE);
       else chunk.pull_back(s.g, delta, OuterSum::STRIDE);
@@ -200,7 +219,6 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
       expect_weights(layer, i, adam->first, rows, s.ahead);
       expect_weights(layer, i, adam->second, rows, s.ahead);
       expect_weights(layer, i, adam->value, rows, s.ahead);
-      if (adam->result != adam->value) expect_weights(layer, i, adam->result, rows, s.ahead);
     }
     outer.flush(s.ahead);
     if (!linear) outer.drop_key_biases(0, layer.slots);
@@ -221,7 +239,7 @@ EXPORT(moments)(const Layer& layer, const Part* parts, Index count, float* out) 
   constexpr Index STRIDE = OuterSum::STRIDE;
   return each_neuron(layer, [&](Index i, Scratch& s) {
     OuterSum outer{s.deltas, s.transposed, s.sum, 2 * height, layer.inputs(i)};
-    Vec each_ee{}, each_we{}, sum_ee{}, sum_we{};
+    Vec each_ee{}, each_we{};
     each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
       float *g = s.g, *miss = s.g + q * CHUNK;
       chunk.gather(s.u);
@@ -231,33 +249,28 @@ EXPORT(moments)(const Layer& layer, const Part* parts, Index count, float* out) 
       chunk.scale_to_unit_length(miss);
       for (Index j = 0; j < q; ++j)
         for (Index c = j * CHUNK; c < j * CHUNK + chunk.width; c += V) store(miss + c, load(miss + c) - load(g + c));
+      const Chunk next = after(chunk, parts, count);
       s.ahead.clear();
-      expect_saved(chunk, parts, count, s.ahead);
+      s.ahead.add(next.saved(), next.saved_size());
+      expect_signal(next, next.part.signal, s.ahead);
+      expect_signal(next, next.part.other, s.ahead);
+      expect_parents(next, next.part.source, s.ahead);
       float *w = outer.append(chunk, s.u, s.ahead), *e = w + height * STRIDE;
       chunk.pull_back(g, w, STRIDE);
       chunk.pull_back(miss, e, STRIDE);
       // A sample's gradient is delta u^T, so its inner products factor. Keys have no bias.
       for (Index c = 0; c < chunk.width; c += V) {
-        Vec uu{}, ee[2]{}, we[2]{};
-        for (Index k = 0; k < outer.inputs; ++k) uu += load(s.u + k * CHUNK + c) * load(s.u + k * CHUNK + c);
-        for (int maps = 0; maps < 2; ++maps)
-          for (Index r = maps ? layer.slots : 0; r < (maps ? height : layer.slots); ++r) {
-            const Vec error = load(e + r * STRIDE + c);
-            ee[maps] += error * error;
-            we[maps] += error * load(w + r * STRIDE + c);
-          }
-        each_ee += ee[0] * uu + ee[1] * (uu + 1.f);
-        each_we += we[0] * uu + we[1] * (uu + 1.f);
+        const Vec uu = dot(s.u + c, s.u + c, outer.inputs, CHUNK);
+        const Index maps = layer.slots * STRIDE + c;
+        each_ee += dot(e + c, e + c, layer.slots, STRIDE) * uu + dot(e + maps, e + maps, layer.maps(), STRIDE) * (uu + 1.f);
+        each_we += dot(w + c, e + c, layer.slots, STRIDE) * uu + dot(w + maps, e + maps, layer.maps(), STRIDE) * (uu + 1.f);
       }
     });
     outer.flush(s.ahead);
     outer.drop_key_biases(height, layer.slots);
     const float *w = s.sum, *e = s.sum + height * outer.columns;
-    for (Index at = 0; at < height * outer.columns; at += V) {
-      sum_ee += load(e + at) * load(e + at);
-      sum_we += load(e + at) * load(w + at);
-    }
-    const Vec results[] = {each_ee, each_we, sum_ee, sum_we};
+    const Index vectors = height * outer.columns / V;
+    const Vec results[] = {each_ee, each_we, dot(e, e, vectors, V), dot(w, e, vectors, V)};
     for (Index k = 0; k < 4; ++k) out[k * layer.neurons + i] = total(results[k]);
   });
 }

@@ -10,19 +10,19 @@ class Lookahead {
  public:
   void clear() { next = count = 0; }
   void add(const float* from, Index floats) {
-    if (count < MOST) ranges[count++] = {from, from + floats};
+    if (next < count && ranges[count - 1].to == from) ranges[count - 1].to += floats;
+    else if (count < MOST) ranges[count++] = {from, from + floats};
   }
   void fetch_some() {
     if (next == count) return;
     Range& range = ranges[next];
-    const float* stop = range.from + least(range.to - range.from, 16 * LINES);
-    for (const float* line = range.from; line < stop; line += 16) __builtin_prefetch(line, 0, 2);
-    range.from = stop;
-    if (stop == range.to) ++next;
+#pragma GCC unroll 16
+    for (int line = 0; line < LINES; ++line) __builtin_prefetch(range.from + 16 * line, 0, 2);
+    if ((range.from += 16 * LINES) >= range.to) ++next;
   }
 
  private:
-  static constexpr int MOST = 8, LINES = 20;
+  static constexpr int MOST = 16, LINES = 10;
   struct Range { const float *from, *to; } ranges[MOST];
   int next = 0, count = 0;
 };
