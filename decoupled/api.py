@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from decoupled.config import load_config
@@ -41,7 +42,9 @@ def train(
     it takes the function or class itself too.
     """
     modules = as_sequential(model)
-    given = flatten(settings or {}) | {"model.kind": lambda: modules, "task.kind": lambda: task}
+    double = any(parameter.dtype is torch.float64 for parameter in modules.parameters())
+    given = {"runtime.dtype": "float64" if double else "float32"} | flatten(settings or {})
+    given |= {"model.kind": lambda: modules, "task.kind": lambda: task}
     with lending(given) as named:
         config = load_config(None, under_torchrun(named))
         path = Path(run_dir) if run_dir else default_folder("model")

@@ -32,6 +32,11 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
 
 
+def is_leader() -> bool:
+    """Under torchrun only rank 0 speaks for the run."""
+    return "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["RANK"] == "0"
+
+
 def cores() -> int:
     """Those that this process may use, which a scheduler may have narrowed."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -24,6 +24,7 @@ from decoupled.bench.pipelining import run_stage
 from decoupled.bench.plain import PlainTrainer
 from decoupled.config import Config, changed
 from decoupled.errors import InputError, RunError
+from decoupled.processes import is_leader
 from decoupled.runtime.children import can_fork
 from decoupled.runtime.devices import device_of, prepare_process
 from decoupled.runtime.launch import launch, torchrun_meeting
@@ -45,14 +46,18 @@ class Contender:
     on_all_ranks: bool = False  # under torchrun; the others run on rank 0 alone
 
 
-def ours(config: Config, warm_up: int) -> Contender:
-    """A real run, from whose metrics the steps after the warm-up are timed."""
+def ours(config: Config, warm_up: int, *, fresh: bool = False) -> Contender:
+    """A real run, from whose metrics the steps after the warm-up are timed.
+
+    A forked process inherits this one's memory. A `fresh` one is slower to start, but does not.
+    """
+    fork = not fresh and can_fork(config.runtime.threads)
 
     def turn() -> Figures:
         with tempfile.TemporaryDirectory() as scratch:
             run = partial(launch, config, Path(scratch))
             if config.runtime.kind == "sim":  # in a process of its own, for its peak memory
-                supervise({"run": run}, bool, fork=can_fork(config.runtime.threads), timeout=60)
+                supervise({"run": run}, bool, fork=fork, timeout=60)
             else:
                 run()
             return _figures(RunFolder(Path(scratch)), warm_up) if is_leader() else {}
@@ -183,10 +188,6 @@ def start_up(arguments: list[str], sign: str) -> Callable[[], float]:
         return 1000 * (seen[0] - start if len(seen) == 1 else seen[1] - seen[0])
 
     return turn
-
-
-def is_leader() -> bool:
-    return not dist.is_torchelastic_launched() or os.environ["RANK"] == "0"
 
 
 def _timed(function: Callable[[], object], times: int, device: torch.device) -> float:

@@ -134,6 +134,8 @@ class PlainNetwork(nn.Module):
                 functional.layer_norm(x, x.shape[1:]), ends["weight1"], ends["bias1"]
             )
             x = functional.leaky_relu(x)
+        if x.requires_grad:
+            x.register_hook(Tensor.contiguous)  # as a pipeline stage must send it
         x = x.T.contiguous()
         for layer in self.layers:
             if isinstance(layer.block, RecurrentLayer):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from decoupled.config import Config, changed
+from decoupled.errors import InputError
 from decoupled.kernels.batched import BatchedKernel
 from decoupled.models.block import Block, Pass, Site
 from decoupled.optimisation.weights import Weights
@@ -33,23 +34,6 @@ class Links(NamedTuple):
     gigabits: float
 
 
-class _StandIn(Block):
-    """A whole group, which spends its blocks' measured time and computes nothing."""
-
-    def __init__(self, site: Site, costs: Sequence[Cost], spend: Callable[[float], None]) -> None:
-        super().__init__(site, Weights({}, None))
-        self._costs, self._spend = costs, spend
-
-    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        self._spend(sum(cost.forward for cost in self._costs))
-        return inputs
-
-    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
-        self._spend(sum(cost.backward for cost in self._costs))
-        self.weights.add("", _TOKEN)
-        return gradients
-
-
 class _TimedUpdate(Weights):
     def __init__(self, spend: Callable[[], None]) -> None:
         super().__init__({}, None)
@@ -58,6 +42,27 @@ class _TimedUpdate(Weights):
     def step(self, factor: float = 1.0, scale: Tensor | None = None) -> None:
         if self.take_gradients():
             self._spend()
+
+    @property
+    def frozen(self) -> bool:
+        return False
+
+
+class _StandIn(Block):
+    """A whole group's blocks as one, which spends their measured time and computes nothing."""
+
+    def __init__(self, site: Site, costs: Sequence[Cost], spend: Callable[[float], None]) -> None:
+        self._cost, self._spend = Cost._make(map(sum, zip(*costs, strict=True))), spend
+        super().__init__(site, _TimedUpdate(partial(spend, self._cost.update)))
+
+    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+        self._spend(self._cost.forward)
+        return inputs
+
+    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
+        self._spend(self._cost.backward)
+        self.weights.add("", _TOKEN)
+        return gradients
 
 
 class _FreeTask(Task):
@@ -71,13 +76,15 @@ class _FreeTask(Task):
 
 def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links) -> float:
     """Seconds for a step in the steady state, with one backward pass for each batch."""
-    count = len(groups)
+    if (count := len(groups)) < 2:
+        raise InputError("a prediction needs two groups or more")
     warm_up = 2 * (config.schedule.lag * count + 1)
     steps = warm_up + max(_STEADY_STEPS, warm_up // 2)
     plain = {"mixing.head": "none", "mixing.controller": "none", "checkpoint.every": 0}
-    size = {"steps": steps + warm_up // 2, "task.eval_every": 10**9, "model.layers": count}
+    size = {"steps": steps + warm_up // 2, "task.eval_every": 10**9, "model.layers": count - 1}
     config = changed(config, plain | size | {"model.kind": "dense", "runtime.groups": count})
-    job = Job(config, Outline(1, 1, False, (1,) * (count - 1) + (2,)))
+    # The job only supplies a name for each stand-in.
+    job = Job(config, Outline(1, 1, False, (1,) * count))
 
     def transit(sender: int, peer: int, message: m.Message) -> tuple[float, float]:
         carries = getattr(message, "tensors", ()) or getattr(message, "gradients", ())
@@ -88,15 +95,8 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     clocks = VirtualClocks(transit)
 
     def blocks(group: int) -> list[Block]:
-        spend, made = partial(clocks.spend, group), []
-        for k, name in enumerate(job.block_names(group)):
-            site, costs = (
-                Site(name, config, _TOKEN.device, BatchedKernel()),
-                groups[group][: None if k == 0 else 0],
-            )
-            made.append(block := _StandIn(site, costs, spend))
-            block.weights = _TimedUpdate(partial(spend, sum(cost.update for cost in costs)))
-        return list(made)
+        site = Site(job.block_names(group)[0], config, _TOKEN.device, BatchedKernel())
+        return [_StandIn(site, groups[group], partial(clocks.spend, group))]
 
     with tempfile.TemporaryDirectory() as scratch:
         run = Run(job, _FreeTask(config), RunFolder(Path(scratch)), Watcher())

@@ -142,12 +142,12 @@ class Suites:
         }
         kinds: dict[str, Settings] = {"as shipped": {"steps": 22}}
         kinds |= {f"10 times {key}": {key: 10 * size, "steps": 5} for key, size in sizes.items()}
-        yield "Growth", self._runs("paper-mnist", _ALONE, kinds, warm_up=2)
+        yield "Growth", self._runs("paper-mnist", _ALONE, kinds, warm_up=2, fresh=True)
         if not self.own_config:
             # No episode of this environment ends early, so every batch has its full length.
             fixed = _ALONE | {"steps": 3, "task.env": "popgym-RepeatFirstHard-v0"}
             kinds = {f"{n} steps": {"task.env_kwargs": {"max_episode_steps": n}} for n in (80, 800)}
-            yield "Episode length", self._runs("paper-escape", fixed, kinds, warm_up=1)
+            yield "Episode length", self._runs("paper-escape", fixed, kinds, warm_up=1, fresh=True)
 
     def checkpoints(self) -> Comparisons:
         kinds = {"none": {}, "one in the 100 steps": {"checkpoint.every": 70}}
@@ -213,11 +213,16 @@ class Suites:
         return {"runtime.groups": groups, "runtime.kind": kind, "steps": steps, **layers}
 
     def _runs(
-        self, name: str, common: Settings, kinds: dict[str, Settings], warm_up: int = 5
+        self,
+        name: str,
+        common: Settings,
+        kinds: dict[str, Settings],
+        warm_up: int = 5,
+        fresh: bool = False,
     ) -> dict[str, Contender]:
         configs = {label: changed(self._config(name, common), own) for label, own in kinds.items()}
         return {
-            label: c.ours(each, max(1, min(warm_up, each.steps - 2)))
+            label: c.ours(each, max(1, min(warm_up, each.steps - 2)), fresh=fresh)
             for label, each in configs.items()
         }
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
-from decoupled.bench.contenders import Contender, is_leader
+from decoupled.bench.contenders import Contender
 from decoupled.bench.suites import SHIPPED_ONLY, SUITES, Suites
 from decoupled.config.keys import nearest
 from decoupled.errors import InputError
-from decoupled.processes import cores
+from decoupled.processes import cores, is_leader
 from decoupled.report.figures import panels, png
 from decoupled.training.files import write_json, write_whole, writing
 from decoupled.version import __version__

@@ -1,6 +1,8 @@
 """What each command does. Each imports only what it uses, so that all of them start quickly."""
 
 import os
+import shlex
+import sys
 from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
@@ -9,7 +11,7 @@ from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
-from decoupled.processes import cores, follow_parent
+from decoupled.processes import cores, follow_parent, is_leader
 
 
 def train_command(arguments: Namespace) -> None:
@@ -26,8 +28,15 @@ def train_command(arguments: Namespace) -> None:
 
     config = load_config(arguments.config, under_torchrun(changes))
     path = arguments.run_dir or default_folder(Path(arguments.config).stem)
-    folder = launch(config, path, resume=arguments.resume, watcher=ProgressWatcher(config.steps))
-    if os.environ.get("RANK", "0") == "0" or config.runtime.kind != "torch":
+    try:
+        folder = launch(
+            config, path, resume=arguments.resume, watcher=ProgressWatcher(config.steps)
+        )
+    except KeyboardInterrupt:
+        if is_leader() and (path / "checkpoints").is_dir():
+            print(f"to go on, add: --run-dir {shlex.quote(str(path))} --resume", file=sys.stderr)
+        raise
+    if is_leader():
         summary = folder.summary()
         print(
             f"finished {summary['steps']} steps at {summary['steps_per_second']:.1f} steps/s: "

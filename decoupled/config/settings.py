@@ -196,7 +196,9 @@ class Log:
 
 @dataclass(frozen=True)
 class Emulate:
-    link_ms: float = setting(0.0, "Delay added to every message, on one machine.", least=0)
+    link_ms: float = setting(
+        0.0, "Delay on every message between one machine's processes.", least=0
+    )
     stall_ms: float = setting(0.0, "Length of the first group's random stalls.", least=0)
     stall_share: float = setting(0.1, "Share of its steps that stall.", least=0, most=1)
 

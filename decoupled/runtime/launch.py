@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from decoupled.config import Config, changed
 from decoupled.config.keys import Settings
+from decoupled.config.settings import Recovery
 from decoupled.errors import InputError
 from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.runtime import door, roles
@@ -72,7 +73,7 @@ def work(address: str, group: int, key_file: Path, patience: float, watcher: Wat
     """Be one group of a ZeroMQ run whose coordinator is elsewhere, through its restarts."""
     door.resolve(address)
     role = {name_of(group): partial(roles.zmq_group, group, address, Key.read(key_file), patience)}
-    with Interruption(patience, impatient=True).installed() as interrupted:
+    with Interruption(Recovery().grace, impatient=True).installed() as interrupted:
 
         def attempt(restarts: int) -> None:
             # This process has run nothing on threads or GPUs, so it can always fork.

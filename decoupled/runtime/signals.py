@@ -12,7 +12,7 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 class Interruption:
     """True once a signal has come. If the process is still there `grace` seconds later, or, when
-    `impatient`, on a second signal, `KeyboardInterrupt` is raised in its main thread."""
+    `impatient`, on a second Ctrl-C, `KeyboardInterrupt` is raised in its main thread."""
 
     def __init__(self, grace: float, *, impatient: bool) -> None:
         self._impatient, self._asked, self._overdue = impatient, False, False
@@ -35,7 +35,7 @@ class Interruption:
                 signal.signal(number, handler)
 
     def _handle(self, number: int, frame: Any) -> None:
-        if self._overdue or (self._asked and self._impatient):
+        if self._overdue or (self._asked and self._impatient and number == signal.SIGINT):
             raise KeyboardInterrupt
         if not self._asked:
             self._asked = True

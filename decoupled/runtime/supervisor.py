@@ -10,7 +10,7 @@ import psutil
 from decoupled.errors import DecoupledError, PeerLostError, RunError, would_repeat
 from decoupled.runtime.children import Child
 
-_POLL = 0.02
+_POLL = 0.05
 _CAUSE_WAIT = 0.4  # seconds for the process that failed first to say why
 
 

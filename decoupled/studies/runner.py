@@ -37,6 +37,7 @@ def run_study(
     total, failed, running = len(waiting), 0, dict[int, Child]()
     _write_results(entries, root)
     started = time.monotonic()
+    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as for Ctrl-C
     try:
         while waiting or running:
             for slot in [slot for slot in range(jobs) if slot not in running][: len(waiting)]:
@@ -54,6 +55,7 @@ def run_study(
                 progress(done, total, f"{outcome}; about {minutes:.0f} min left")
                 _write_results(entries, root)
     finally:
+        signal.signal(signal.SIGTERM, terminate)
         for child in running.values():
             child.signal(signal.SIGTERM)  # each takes a checkpoint, within its grace
         for child in running.values():
