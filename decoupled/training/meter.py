@@ -1,7 +1,5 @@
 """Where a node's time and bytes go. Nothing here affects a result."""
 
-import resource
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -10,6 +8,7 @@ from contextlib import contextmanager
 import psutil
 
 from decoupled.config import Config
+from decoupled.processes import peak_memory
 from decoupled.seeds import generator
 
 MAX_SPANS = 200_000
@@ -50,8 +49,7 @@ class Meter:
                 self._sleep(emulate.stall_ms / 1000)
 
     def usage(self) -> dict[str, float]:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return {**self._totals, "peak_bytes": peak * (1 if sys.platform == "darwin" else 1024)}
+        return {**self._totals, "peak_bytes": peak_memory()}
 
     def _note(self, name: str, step: int, start: float, end: float) -> None:
         if self._config.log.timeline and len(self.spans) < MAX_SPANS:
