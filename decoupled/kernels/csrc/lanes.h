@@ -69,6 +69,16 @@ inline float total(Vec x) {
   return sum;
 }
 
+// The totals of a, b and c in the first three lanes, and zeros.
+inline Vec totals(Vec a, Vec b, Vec c) {
+#if defined(__AVX2__) && LANES == 8
+  const Vec halves = _mm256_hadd_ps(_mm256_hadd_ps(a, b), _mm256_hadd_ps(c, Vec{}));
+  return _mm256_zextps128_ps256(_mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+#else
+  return Vec{total(a), total(b), total(c)};
+#endif
+}
+
 // Lane by lane, over `count` rows. Four sums hide the latency of the multiply-add.
 inline Vec dot(const float* a, const float* b, Index count, Index stride) {
   Vec sums[4]{};

@@ -167,26 +167,47 @@ struct Chunk {
 };
 
 // The sum over samples of delta u^T. Short chunks are packed end to end, so that the late steps
-// of a batch of episodes, with a few samples each, still make full products.
+// of a batch of episodes, with a few samples each, still make full products. A few columns beyond
+// the last whole vector (the edge) are dot products along the samples, not a vector more.
 struct OuterSum {
-  static constexpr Index STRIDE = CHUNK + 2 * V;
-  float *deltas, *transposed, *sum;  // [rows][STRIDE], [STRIDE][columns], [rows][columns]
+  static constexpr Index STRIDE = CHUNK + 2 * V, EDGE = 3;
+  float *deltas, *transposed, *edge, *sum;  // [rows][STRIDE], [STRIDE][body], [EDGE][STRIDE], [rows][columns]
   Index rows, inputs, columns = padded(inputs + 1), filled = 0;
+  Index body = inputs % V < EDGE ? columns - V : columns;
   bool begun = false;
 
   // Takes the chunk's u, and returns where its delta goes.
   float* append(const Chunk& chunk, float* u, Lookahead& ahead) {
     if (filled + chunk.count > CHUNK) flush(ahead);
     memset(u + (inputs + 1) * CHUNK, 0, 4 * (columns - inputs - 1) * CHUNK);
-    transpose(u, CHUNK, transposed + filled * columns, columns, columns, chunk.width);
+    transpose(u, CHUNK, transposed + filled * body, body, body, chunk.width);
+    for (Index k = 0; body < columns && k < EDGE; ++k)
+      for (Index c = 0; c < chunk.width; c += V) store(edge + k * STRIDE + filled + c, load(u + (body + k) * CHUNK + c));
     filled += chunk.count;
     return deltas + filled - chunk.count;
   }
 
   void flush(Lookahead& ahead) {
-    multiply({deltas, STRIDE, 1, transposed, columns, sum, columns, filled, begun}, rows, columns, ahead);
+    multiply({deltas, STRIDE, 1, transposed, body, sum, columns, filled, begun}, rows, body, ahead);
+    if (body < columns) add_edge();
     filled = 0;
     begun = true;
+  }
+
+  void add_edge() {
+    const Index filled = this->filled;
+    for (Index r = 0; r < rows; ++r) {
+      Vec dots[EDGE]{};
+      const auto add = [&](Index c, Index left) __attribute__((always_inline)) {
+        const Vec delta = load(deltas + r * STRIDE + c, left);
+        for (Index k = 0; k < EDGE; ++k) dots[k] += delta * load(edge + k * STRIDE + c, left);
+      };
+      if (filled == CHUNK) for (Index c = 0; c < CHUNK; c += V) add(c, V);
+      else for (Index c = 0; c < filled; c += V) add(c, filled - c);
+      float* out = sum + r * columns + body;
+      const Vec three = totals(dots[0], dots[1], dots[2]);
+      store(out, begun ? load(out) + three : three);
+    }
   }
 
   void drop_key_biases(Index first_row, Index slots) {

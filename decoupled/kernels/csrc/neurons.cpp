@@ -34,7 +34,7 @@ struct Share {
 
 // A thread's working memory, sized for the widest neuron and for two signals at once.
 struct Scratch {
-  float *u, *g, *z, *deltas, *transposed, *sum;
+  float *u, *g, *z, *deltas, *transposed, *edge, *sum;
   Lookahead ahead;
 
   static Index size(const Layer& layer) { return Scratch().lay_out(layer, nullptr); }
@@ -51,6 +51,7 @@ struct Scratch {
     z = take(layer.height() * CHUNK);
     deltas = take((rows + layer.q) * OuterSum::STRIDE);
     transposed = take(OuterSum::STRIDE * columns);
+    edge = take(OuterSum::EDGE * OuterSum::STRIDE);
     sum = take(rows * columns + V);
     return used;
   }
@@ -181,6 +182,8 @@ EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
         s.ahead.clear();
         s.ahead.add(next.saved(), next.saved_size());
         if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+        expect_signal(next, part.signal, s.ahead);
+        expect_parents(chunk, part.other, s.ahead);
         chunk.read(part.signal, true, s.g);
         chunk.pull_back(s.g, s.z, CHUNK);
         multiply({own, 1, inputs + 1, s.z, CHUNK, s.u, CHUNK, height, false}, inputs, chunk.count, s.ahead);
@@ -204,13 +207,13 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
                  float* out) {
   const Index rows = linear ? layer.maps() : layer.height();
   return each_neuron(layer, [&](Index i, Scratch& s) {
-    OuterSum outer{s.deltas, s.transposed, s.sum, rows, layer.inputs(i)};
+    OuterSum outer{s.deltas, s.transposed, s.edge, s.sum, rows, layer.inputs(i)};
     each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
       chunk.gather(s.u);
       chunk.read(chunk.part.signal, !linear, s.g);
       const Chunk next = after(chunk, parts, count);
       s.ahead.clear();
-      if (!linear) s.ahead.add(next.saved(), next.saved_size());
+      s.ahead.add(next.saved(), linear ? layer.slots * next.width : next.saved_size());
       float* delta = outer.append(chunk, s.u, s.ahead);
       if (linear) chunk.pull_back_linear(s.g, delta, OuterSum::STRIDE);
       else chunk.pull_back(s.g, delta, OuterSum::STRIDE);
@@ -220,6 +223,9 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
       expect_weights(layer, i, adam->second, rows, s.ahead);
       expect_weights(layer, i, adam->value, rows, s.ahead);
     }
+    const Chunk next{layer, parts[0], least(i + 1, layer.neurons - 1), 0};
+    expect_signal(next, next.part.signal, s.ahead);
+    expect_parents(next, next.part.source, s.ahead);
     outer.flush(s.ahead);
     if (!linear) outer.drop_key_biases(0, layer.slots);
     const Index columns = outer.inputs + 1, offset = layer.columns_before(i) * rows;
@@ -238,7 +244,7 @@ EXPORT(moments)(const Layer& layer, const Part* parts, Index count, float* out) 
   const Index height = layer.height(), q = layer.q;
   constexpr Index STRIDE = OuterSum::STRIDE;
   return each_neuron(layer, [&](Index i, Scratch& s) {
-    OuterSum outer{s.deltas, s.transposed, s.sum, 2 * height, layer.inputs(i)};
+    OuterSum outer{s.deltas, s.transposed, s.edge, s.sum, 2 * height, layer.inputs(i)};
     Vec each_ee{}, each_we{};
     each_chunk(layer, parts, count, i, [&](const Chunk& chunk) {
       float *g = s.g, *miss = s.g + q * CHUNK;

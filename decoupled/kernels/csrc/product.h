@@ -4,25 +4,27 @@
 
 namespace {
 
-// Memory that will be needed next. A network's weights do not fit in cache, so a product asks
-// for a few lines of it between tiles, and the fetch hides behind the arithmetic.
+// Memory that will be needed next. A network's weights do not fit in cache, so a product asks for
+// PACE floats of it at each step, and the fetch hides behind the arithmetic. Bursts would stall.
 class Lookahead {
  public:
+  static constexpr Index PACE = V < 8 ? 4 : V * 3 / 4;
   void clear() { next = count = 0; }
   void add(const float* from, Index floats) {
     if (next < count && ranges[count - 1].to == from) ranges[count - 1].to += floats;
     else if (count < MOST) ranges[count++] = {from, from + floats};
   }
-  void fetch_some() {
-    if (next == count) return;
+  // The start of what a tile of that many steps should fetch.
+  const float* take(Index steps, const float* otherwise) {
+    if (next == count) return otherwise;
     Range& range = ranges[next];
-#pragma GCC unroll 16
-    for (int line = 0; line < LINES; ++line) __builtin_prefetch(range.from + 16 * line, 0, 2);
-    if ((range.from += 16 * LINES) >= range.to) ++next;
+    const float* from = range.from;
+    if ((range.from += PACE * steps) >= range.to) ++next;
+    return from;
   }
 
  private:
-  static constexpr int MOST = 16, LINES = 10;
+  static constexpr int MOST = 16;
   struct Range { const float *from, *to; } ranges[MOST];
   int next = 0, count = 0;
 };
@@ -37,7 +39,7 @@ struct Product {
 };
 
 template <int Rows, int Vecs>
-inline void tile(const Product& p, Index row, Index column) {
+inline void tile(const Product& p, Index row, Index column, const float* soon) {
   const float* a = p.a + row * p.a_row;
   const float* b = p.b + column;
   float* c = p.c + row * p.c_stride + column;
@@ -46,7 +48,8 @@ inline void tile(const Product& p, Index row, Index column) {
 #pragma GCC unroll 32
   for (int i = 0; i < Rows * Vecs; ++i)
     sums[i / Vecs][i % Vecs] = p.add ? load(c + i / Vecs * c_stride + i % Vecs * V) : Vec{};
-  for (Index k = p.depth; k > 0; --k, a += a_step, b += b_stride) {
+  for (Index k = p.depth; k > 0; --k, a += a_step, b += b_stride, soon += Lookahead::PACE) {
+    __builtin_prefetch(soon, 0, 2);
 #pragma GCC unroll 32
     for (int i = 0; i < Rows * Vecs; ++i)
       sums[i / Vecs][i % Vecs] += splat(a[i / Vecs * a_row]) * load(b + i % Vecs * V);
@@ -59,8 +62,7 @@ inline void tile(const Product& p, Index row, Index column) {
 template <int Rows, int Vecs>
 inline void panel(const Product& p, Index row, Index rows, Index column, Lookahead& ahead) {
   for (; row + Rows <= rows; row += Rows) {
-    ahead.fetch_some();
-    tile<Rows, Vecs>(p, row, column);
+    tile<Rows, Vecs>(p, row, column, ahead.take(p.depth, p.b));
   }
   if constexpr (Rows > 1) panel<Rows - 1, Vecs>(p, row, rows, column, ahead);
 }
