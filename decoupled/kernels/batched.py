@@ -5,11 +5,13 @@ product, and the passes over a whole batch of episodes are joined into one.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.optim.adam import adam
 
 from decoupled.kernels.interface import AdamStep, Signal, Trace
 from decoupled.kernels.wiring import Wiring
@@ -17,6 +19,16 @@ from decoupled.tensors import join
 
 _tanh_backward = torch.ops.aten.tanh_backward
 _softmax_backward = torch.ops.aten._softmax_backward_data
+_fused_adam = partial(
+    adam,
+    fused=True,
+    beta1=0.9,
+    beta2=0.999,
+    eps=1e-8,
+    weight_decay=0,
+    amsgrad=False,
+    maximize=False,
+)
 
 
 class _Bank(NamedTuple):
@@ -40,7 +52,7 @@ class BatchedKernel:
             z = torch.bmm(matrix, u)
             alpha = (z[:, :slots] * wiring.scale).softmax(1)
             y = z[:, slots:].tanh().unflatten(1, (slots, wiring.q))
-            hbar = _weigh_slots(alpha, y)
+            hbar = (alpha.unsqueeze(2) * y).sum(1)
             banks.append(_Bank(u, alpha, y, hbar.tanh_() if wiring.residual else hbar))
         output = join([bank.outer for bank in banks], 0).view(-1, samples)
         return output + source if wiring.residual else output, Trace(samples, keep and banks)
@@ -51,7 +63,7 @@ class BatchedKernel:
             u = join([trace.saved[k].u for trace in traces], -1)
             alpha = join([trace.saved[k].alpha for trace in traces], -1)
             values = torch.bmm(matrix, u).unflatten(1, (wiring.slots, wiring.q))
-            outputs.append(_weigh_slots(alpha, values))
+            outputs.append(values.mul_(alpha.unsqueeze(2)).sum(1))
         return join(outputs, 0)
 
     def backward(self, wiring: Wiring, weights: Tensor, trace: Trace, gradient: Tensor) -> Tensor:
@@ -96,11 +108,11 @@ class BatchedKernel:
     def adam(self, step: AdamStep, gradient: Tensor, scale: Tensor | None = None) -> None:
         if scale is not None:
             gradient = gradient * scale
-        step.first.lerp_(gradient, 0.1)
-        step.second.mul_(0.999).addcmul_(gradient, gradient, value=0.001)
-        spread = step.second.sqrt().add_(1e-8 / step.root_correction)
-        rate = step.rate / step.root_correction
-        torch.addcdiv(step.value, step.first, spread, value=-rate, out=step.result)
+        if step.result is not step.value:
+            step.result.copy_(step.value)
+        done = gradient.new_full((), step.count - 1, dtype=torch.float32)
+        moments = [step.first], [step.second]
+        _fused_adam([step.result], [gradient.contiguous()], *moments, [], [done], lr=step.lr)
 
     def moments(
         self, wiring: Wiring, traces: Sequence[Trace], received: Tensor, predicted: Tensor
@@ -116,10 +128,10 @@ class BatchedKernel:
                 torch.bmm(delta, bank.u.mT, out=out)
             sums[1, :, :slots, -1].zero_()
             # A sample's gradient is delta u^T, so its inner products factor. Keys have no bias.
-            products = deltas * deltas[1]
+            products = _times_last(deltas)
             each = (products.sum(2) * bank.u.square().sum(1)).sum(2)
             each -= products[:, :, :slots].sum((2, 3))
-            whole = (sums * sums[1]).sum((2, 3))
+            whole = _times_last(sums).sum((2, 3))
             results.append(torch.stack([each[1], each[0], whole[1], whole[0]]))
         return join(results, 1)
 
@@ -134,8 +146,12 @@ def _banks(
         yield _Bank(*(join(field, -1) for field in fields)), share
 
 
-def _weigh_slots(alpha: Tensor, values: Tensor) -> Tensor:
-    return (alpha.unsqueeze(2) * values).sum(1)
+def _times_last(pair: Tensor) -> Tensor:
+    """(w, e) becomes (w e, e e), in place."""
+    w, e = pair
+    w.mul_(e)
+    e.mul_(e)
+    return pair
 
 
 def _inward(wiring: Wiring, bank: _Bank, gradient: Tensor) -> Tensor:
@@ -146,8 +162,13 @@ def _inward(wiring: Wiring, bank: _Bank, gradient: Tensor) -> Tensor:
 
 def _pull_back(wiring: Wiring, bank: _Bank, gradient: Tensor) -> Tensor:
     """From the gradient at hbar to the one at [K u; A u + b], keeping leading dimensions."""
-    spread = gradient.unsqueeze(-3)
-    along = (spread * bank.y).sum(-2)
+    slots, spread = wiring.slots, gradient.unsqueeze(-3)
+    *leading, q, samples = gradient.shape
+    delta = gradient.new_empty(*leading, slots + slots * q, samples)
+    at_keys, at_maps = delta[..., :slots, :], delta[..., slots:, :].unflatten(-2, (slots, q))
+    along = torch.mul(spread, bank.y, out=at_maps).sum(-2)
     keys = _softmax_backward(along, bank.alpha.expand_as(along), along.ndim - 2, along.dtype)
-    maps = _tanh_backward(bank.alpha.unsqueeze(2) * spread, bank.y)
-    return torch.cat([keys.mul_(wiring.scale), maps.flatten(-3, -2)], -2)
+    torch.mul(keys, wiring.scale, out=at_keys)
+    torch.mul(bank.alpha.unsqueeze(2), spread, out=at_maps)
+    _tanh_backward(at_maps, bank.y, grad_input=at_maps)
+    return delta

@@ -34,14 +34,6 @@ class AdamStep:
     count: int  # from 1
     lr: float
 
-    @property
-    def rate(self) -> float:
-        return self.lr / (1 - 0.9**self.count)
-
-    @property
-    def root_correction(self) -> float:
-        return float((1 - 0.999**self.count) ** -0.5)
-
 
 class Kernel(Protocol):
     """The arithmetic of a layer of neurons. `Wiring` describes the flat weights."""

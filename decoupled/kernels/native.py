@@ -178,4 +178,5 @@ def _span(parts: "array[int]") -> tuple[int, int]:
 
 def _adam(step: AdamStep, size: int, scale: float) -> _Adam:
     tensors = step.value, step.result, step.first, step.second
-    return _Adam(*(_address(t, size) for t in tensors), step.rate, step.root_correction, scale)
+    rate, root_correction = step.lr / (1 - 0.9**step.count), (1 - 0.999**step.count) ** -0.5
+    return _Adam(*(_address(t, size) for t in tensors), rate, root_correction, scale)
