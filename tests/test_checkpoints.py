@@ -33,7 +33,7 @@ def timeless(folder):
     "changes",
     [
         {"schedule__lag": 0, "mixing__controller": "paper", "mixing__fit": "before"},
-        {"schedule__lag": 2, "task__eval_every": 10, "mixing__head": "softmax"},
+        {"schedule__lag": 2, "task__eval_every": 10, "mixing__head": "clusters"},
         {
             "schedule__lag": 2,
             "schedule__early": False,

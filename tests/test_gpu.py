@@ -51,7 +51,7 @@ def test_asking_for_a_gpu_that_is_not_there(monkeypatch):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"mixing__head": "softmax"},
+        {"mixing__head": "clusters"},
         {
             "schedule__lag": 0,
             "mixing__controller": "paper",

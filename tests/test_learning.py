@@ -106,6 +106,7 @@ def test_a_useless_predictor_sleeps_and_a_useful_one_wakes():
         {"mixing.controller": "none", "mixing.head": "none", "schedule.early": False},
         {"mixing.head": "softmax", "mixing.wake_at": 0, "schedule.lag": 4},
         {"model.kind": "dense", "optimiser.lr": 3e-4, "optimiser.head_lr": 0.01},
+        {"mixing.head": "clusters"},
         {"task.kind": "supervised", "mixing.head": "none"},
         {"runtime.kernel": "torch", "optimiser.kind": "AdamW", "optimiser.schedule": "cosine"},
     ],

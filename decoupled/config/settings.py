@@ -123,8 +123,10 @@ class Mixing:
     )
     rho: float = setting(0.1, "How fast λ rises towards an episode's start.", least=0, most=1)
     padded: bool = setting(False, "Keep running and mixing on the steps after an episode's end.")
-    head: Literal["none", "linear", "softmax"] = setting(
-        "none", "The bandit's head predictor. softmax assumes one right action for each context."
+    head: Literal["none", "linear", "softmax", "clusters"] = setting(
+        "none",
+        "The bandit's head predictor. softmax assumes one right action for each context; clusters "
+        "also that the classes are clusters of equal size.",
     )
     head_lambda: float | Literal["adaptive"] = setting("adaptive", "The head's λ.", least=0, most=1)
 

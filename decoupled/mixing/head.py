@@ -24,6 +24,8 @@ class HeadView(NamedTuple):
 class LinearRewards:
     """Q_a = w_a · f + b."""
 
+    IMITATION = 0.0  # weight of a cross-entropy from the policy to the action with the best Q
+
     def __init__(self, state: State) -> None:
         self.state = state
 
@@ -48,11 +50,18 @@ class SoftmaxRewards(LinearRewards):
     """
 
     def predict(self, features: Tensor) -> Tensor:
-        return self.state["b"] + self.state["span"] * (self.state["w"] @ features).softmax(0)
+        return self.state["b"] + self.state["span"] * self._logits(features).softmax(0)
 
     def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
-        state, seen = self.state, self.state["late"]
-        right = (state["w"] @ features).softmax(0)
+        ascent = self._ascent(self._logits(features), chosen, reward)
+        self.state["w"] = self.state["w"].addmm(ascent, features.T, alpha=1.5)
+
+    def _logits(self, features: Tensor) -> Tensor:
+        return self.state["w"] @ features
+
+    def _ascent(self, logits: Tensor, chosen: Tensor, reward: Tensor) -> Tensor:
+        """Refit b and span, and return the direction in which the logits should move."""
+        state, seen, right = self.state, self.state["late"], logits.softmax(0)
         share = (right * chosen).sum(0)
         batch = torch.stack([share, reward, share * share, share * reward]).mean(1)
         state["means"] = state["means"].lerp(batch, max(1 / seen, 0.005))
@@ -61,7 +70,35 @@ class SoftmaxRewards(LinearRewards):
         state["span"] = ((xy - x * y + 0.1 * prior) / (xx - x * x + prior)).clamp(min=0.02)
         state["b"] = y - state["span"] * x
         miss = (reward - state["b"] - state["span"] * share) * share.sqrt()
-        state["w"] = state["w"].addmm((chosen - right) * miss, features.T, alpha=1.5)
+        return (chosen - right) * miss
+
+
+class ClusterRewards(SoftmaxRewards):
+    """It also assumes that each action is right equally often, on contexts that form a cluster.
+
+    So it learns from the contexts themselves, which carry no noise. Offsets keep every action in
+    use, and once rewards have named the clusters, its entropy is lowered, which moves the borders
+    into the gaps between them.
+    """
+
+    BALANCE, SHARPNESS, RAMP_STEPS = 0.5, 0.07, 300
+    # The policy gradient vanishes for an action that the policy has dropped; this term does not.
+    IMITATION = 0.005
+
+    def _logits(self, features: Tensor) -> Tensor:
+        return super()._logits(features) + self.state["offsets"]
+
+    def _ascent(self, logits: Tensor, chosen: Tensor, reward: Tensor) -> Tensor:
+        state, log_right = self.state, logits.log_softmax(0)
+        right = log_right.exp()
+        state["offsets"] = state["offsets"] - self.BALANCE * (right.mean(1, True) - 1 / len(right))
+        weight = self.SHARPNESS * min(1, state["late"] / self.RAMP_STEPS)
+        return super()._ascent(logits, chosen, reward) + weight * _slope(right, log_right)
+
+
+def _slope(shares: Tensor, values: Tensor) -> Tensor:
+    """The gradient of <shares, values> at the logits of which `shares` is the softmax."""
+    return shares * (values - (shares * values).sum(0))
 
 
 class HeadMixer:
@@ -77,7 +114,8 @@ class HeadMixer:
 
     @property
     def _rewards(self) -> LinearRewards:
-        return (LinearRewards if self._settings.head == "linear" else SoftmaxRewards)(self._state)
+        models = {"linear": LinearRewards, "softmax": SoftmaxRewards, "clusters": ClusterRewards}
+        return models[self._settings.head](self._state)
 
     def guess(self, view: HeadView, step: int) -> Guess:
         state, (inputs, logits) = self._state, view
@@ -86,16 +124,19 @@ class HeadMixer:
         state["early"] += 1
         state["mean"] = state["mean"].lerp(inputs.mean(1), max(1 / state["early"], 0.01))
         log_pi = logits.log_softmax(0)
-        pi = log_pi.exp()
-
-        def ascent(values: Tensor) -> Tensor:
-            """The gradient of -mean <π, values> at the logits, as [actions, 1, samples]."""
-            return (pi * (values - (pi * values).sum(0)) / -pi.shape[1])[:, None]
-
+        pi, rewards = log_pi.exp(), self._rewards
+        expected = rewards.predict(self._features(inputs))
+        bonus = _slope(pi, -self._entropy * log_pi)
+        if rewards.IMITATION and state["late"]:
+            best = torch.zeros_like(pi).scatter_(0, expected.argmax(0, keepdim=True), 1.0)
+            bonus += rewards.IMITATION * (best - pi)
+        # From ascent on a sum to the gradient of a mean loss, as [actions, 1, samples].
+        predicted, bonus = (
+            (part / -pi.shape[1])[:, None] for part in (_slope(pi, expected), bonus)
+        )
         opaque = state["read"] == 0
         lam = (state["lambda"] * (not opaque)).expand(len(logits))
-        predicted = ascent(self._rewards.predict(self._features(inputs)))
-        return Guess(predicted, lam, opaque=opaque, bonus=ascent(-self._entropy * log_pi))
+        return Guess(predicted, lam, opaque=opaque, bonus=bonus)
 
     def fit(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
         """The reward model learns in `observe`: fitted before, it would predict its own noise."""
@@ -139,4 +180,4 @@ class HeadMixer:
         self._state |= {name: zeros(()) for name in ("b", "span", "c", "miss")}
         self._state |= {"mean": zeros(features), "w": zeros(len(view.logits), features)}
         self._state |= {"means": zeros(4), "lambda": zeros(()) + lam, "read": lam}
-        self._state |= {"early": 0, "late": 0}
+        self._state |= {"offsets": zeros(len(view.logits), 1), "early": 0, "late": 0}
