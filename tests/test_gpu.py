@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from decoupled.config.settings import Runtime
 from decoupled.errors import InputError
 from decoupled.runtime import codec
+from decoupled.runtime.children import can_fork
 from decoupled.runtime.devices import device_of, rank_device
 from decoupled.runtime.run import all_groups
 from decoupled.tasks.choice import make_task
@@ -42,6 +43,10 @@ def test_a_ranks_gpu_is_its_place_among_its_machines_groups(two_gpus):
         rank_device(Runtime(), 0, ["a"] * 3)
 
 
+def test_processes_are_not_forked_where_there_are_gpus(two_gpus):
+    assert not can_fork(1)
+
+
 def test_asking_for_a_gpu_that_is_not_there(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     with pytest.raises(InputError, match="sees no GPU"):
@@ -72,6 +77,8 @@ def test_steps_on_fake_gpus_mix_no_devices_and_read_back_once(monkeypatch, chang
     monkeypatch.setattr(
         gauges, "read_back", lambda values: reads.append(values) or [0.5] * len(values)
     )
+    # Autograd counts devices once. If it saw the fake one, no later test could fork.
+    torch.ones((), requires_grad=True).backward()
     with FakeTensorMode(allow_non_fake_inputs=True):
         groups = [
             make(lambda *out: sent.append(out), Meter(config)) for make in all_groups(job).values()

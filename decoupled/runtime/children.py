@@ -20,9 +20,10 @@ from decoupled.runtime.signals import SIGNALS
 
 
 def can_fork(threads: int) -> bool:
-    """Forking saves each process its own import of PyTorch. But CUDA does not survive a fork, and
-    OpenMP hangs after one if both parent and child use several threads."""
-    return sys.platform == "linux" and threads == 1 and not torch.cuda.is_initialized()
+    """Forking saves each process its own import of PyTorch. But OpenMP hangs after a fork if both
+    parent and child use several threads. And where there is a GPU, an earlier `is_available` or
+    `backward`, even on the CPU, leaves a forked child unable to use CUDA or autograd."""
+    return sys.platform == "linux" and threads == 1 and not torch.cuda.device_count()
 
 
 class Child:
