@@ -23,6 +23,12 @@ def needs_gpus(count):
     return pytest.mark.skipif(found < count, reason=f"needs {count} GPUs, and there are {found}")
 
 
+@pytest.fixture(autouse=True)
+def autograd_started():
+    """Autograd counts devices once. If it saw a fake one, no later test could fork."""
+    torch.ones((), requires_grad=True).backward()
+
+
 @pytest.fixture
 def two_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
@@ -77,8 +83,6 @@ def test_steps_on_fake_gpus_mix_no_devices_and_read_back_once(monkeypatch, chang
     monkeypatch.setattr(
         gauges, "read_back", lambda values: reads.append(values) or [0.5] * len(values)
     )
-    # Autograd counts devices once. If it saw the fake one, no later test could fork.
-    torch.ones((), requires_grad=True).backward()
     with FakeTensorMode(allow_non_fake_inputs=True):
         groups = [
             make(lambda *out: sent.append(out), Meter(config)) for make in all_groups(job).values()

@@ -76,7 +76,6 @@ def work(address: str, group: int, key_file: Path, patience: float, watcher: Wat
     with Interruption(Recovery().grace, impatient=True).installed() as interrupted:
 
         def attempt(restarts: int) -> None:
-            # This process has run nothing on threads or GPUs, so it can always fork.
             supervise(role, interrupted, fork=can_fork(1), timeout=patience)
 
         with_restarts(attempt, _WORKER_RESTARTS, interrupted, watcher.note)
