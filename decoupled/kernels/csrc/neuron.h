@@ -99,6 +99,7 @@ struct Chunk {
     for (Index j = 0; j < q; ++j)
       for (Index c = 0; c < width; c += V) {
         Vec sum{};
+#pragma GCC unroll 4
         for (Index s = 0; s < slots; ++s)
           sum += load(alpha + s * width + c) * load(values + (s * q + j) * width + c);
         store(out + j * width + c, sum);
@@ -128,6 +129,7 @@ struct Chunk {
       for (Index s = 0; s < slots; ++s) {
         const Vec share = load(alpha + s * width + c);
         Vec along{};
+#pragma GCC unroll 4
         for (Index j = 0; j < q; ++j) {
           const Vec value = load(y + (s * q + j) * width + c), gradient = load(g + j * CHUNK + c);
           const Vec both = gradient * value;
@@ -151,6 +153,7 @@ struct Chunk {
     for (Index s = 0; s < slots; ++s)
       for (Index c = 0; c < width; c += V) {
         const Vec share = load(alpha + s * width + c);
+#pragma GCC unroll 4
         for (Index j = 0; j < q; ++j)
           store(delta + (s * q + j) * stride + c, share * load(g + j * CHUNK + c));
       }

@@ -114,9 +114,12 @@ void expect_signal(const Chunk& chunk, float* signal, Lookahead& ahead) {
   if (chunk.part.stride <= CHUNK) ahead.add(chunk.at_output(signal, 0), chunk.layer.q * chunk.part.stride);
 }
 
-void add_row(float* to, const float* from, Index count) {
-  for (Index c = 0; c < count; c += V)
-    store(to + c, load(to + c, count - c) + load(from + c, count - c), count - c);
+inline void add_row(float* to, const float* from, Index count) {
+  if (count == CHUNK)
+    for (Index c = 0; c < CHUNK; c += V) store(to + c, load(to + c) + load(from + c));
+  else
+    for (Index c = 0; c < count; c += V)
+      store(to + c, load(to + c, count - c) + load(from + c, count - c), count - c);
 }
 
 }  // namespace
@@ -183,7 +186,8 @@ EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
         s.ahead.add(next.saved(), next.saved_size());
         if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
         expect_signal(next, part.signal, s.ahead);
-        expect_parents(chunk, part.other, s.ahead);
+        if (share.thread == 0) expect_parents(chunk, part.other, s.ahead);
+        else if (n <= CHUNK) s.ahead.add(left.data + before * n, inputs * n);
         chunk.read(part.signal, true, s.g);
         chunk.pull_back(s.g, s.z, CHUNK);
         multiply({own, 1, inputs + 1, s.z, CHUNK, s.u, CHUNK, height, false}, inputs, chunk.count, s.ahead);
@@ -228,11 +232,11 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
     expect_parents(next, next.part.source, s.ahead);
     outer.flush(s.ahead);
     if (!linear) outer.drop_key_biases(0, layer.slots);
-    const Index columns = outer.inputs + 1, offset = layer.columns_before(i) * rows;
+    const Index columns = outer.inputs + 1, wide = outer.columns, offset = layer.columns_before(i) * rows;
+    float *sum = s.sum, *packed = sum + rows * wide;
     for (Index r = 0; r < rows; ++r)
-      for (Index c = 0; c < columns; c += V)
-        store(s.sum + (rows * outer.columns) + r * columns + c, load(s.sum + r * outer.columns + c));
-    const float* packed = s.sum + rows * outer.columns;
+#pragma GCC unroll 4
+      for (Index c = 0; c < columns; c += V) store(packed + r * columns + c, load(sum + r * wide + c));
     if (adam) adam->apply(packed, offset, rows * columns);
     else memcpy(out + offset, packed, 4 * rows * columns);
   });

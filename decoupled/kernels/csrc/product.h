@@ -48,6 +48,7 @@ inline void tile(const Product& p, Index row, Index column, const float* soon) {
 #pragma GCC unroll 32
   for (int i = 0; i < Rows * Vecs; ++i)
     sums[i / Vecs][i % Vecs] = p.add ? load(c + i / Vecs * c_stride + i % Vecs * V) : Vec{};
+#pragma GCC unroll 2
   for (Index k = p.depth; k > 0; --k, a += a_step, b += b_stride, soon += Lookahead::PACE) {
     __builtin_prefetch(soon, 0, 2);
 #pragma GCC unroll 32
@@ -61,9 +62,9 @@ inline void tile(const Product& p, Index row, Index column, const float* soon) {
 
 template <int Rows, int Vecs>
 inline void panel(const Product& p, Index row, Index rows, Index column, Lookahead& ahead) {
-  for (; row + Rows <= rows; row += Rows) {
+  // A last tile of one or two rows would wait on latency, so it shares with the one before.
+  for (; row + Rows <= rows && (Rows < 4 || rows - row == Rows || rows - row > Rows + 2); row += Rows)
     tile<Rows, Vecs>(p, row, column, ahead.take(p.depth, p.b));
-  }
   if constexpr (Rows > 1) panel<Rows - 1, Vecs>(p, row, rows, column, ahead);
 }
 
