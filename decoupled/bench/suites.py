@@ -22,7 +22,7 @@ Comparisons = Iterator[tuple[str, dict[str, Contender]]]
 PAPER_STEP_OPERATIONS = 3.0e9
 _QUIET = {"checkpoint.every": 0, "task.eval_every": 10**9, "task.eval_samples": 1}
 _BACKPROPAGATION = {"mixing.controller": "none", "mixing.head": "none"}
-_TUNED = _BACKPROPAGATION | {"optimiser.lr": 3e-4, "optimiser.head_lr": 0.02}
+_TUNED = _BACKPROPAGATION | {"optimiser.lr": 3e-4, "optimiser.head_lr": 0.02, "loss.entropy": 0.02}
 _ALONE = {"runtime.kind": "sim", "runtime.groups": 1}
 
 
