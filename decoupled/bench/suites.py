@@ -150,8 +150,10 @@ class Suites:
             yield "Episode length", self._runs("paper-escape", fixed, kinds, warm_up=1, fresh=True)
 
     def checkpoints(self) -> Comparisons:
-        kinds = {"none": {}, "one in the 100 steps": {"checkpoint.every": 70}}
-        yield "Checkpoints", self._runs("mnist", {"steps": 120}, kinds, warm_up=20)
+        for name, every in [("mnist", 50), ("escape", 5)][: 1 if self.own_config else 2]:
+            kinds = {"none": {}, f"every {every} steps": {"checkpoint.every": every}}
+            timed = self._runs(name, {"steps": 4 * every + every // 2}, kinds, warm_up=every // 2)
+            yield f"Checkpoints of {self.own_config or name}", timed
 
     def startup(self) -> Comparisons:
         bare = c.start_up(["-uc", "import torch; print('!')"], "!")
