@@ -65,6 +65,8 @@ def broken_run(kind, name, faults, draws, folder):
             records.append(
                 {"kind": kind, "how": how.name, "in_write": in_write, "redone": furthest - saved}
             )
+        for step in range(EVERY, changes["steps"], EVERY):  # a slow run may go on; a hung one fails
+            wait_for(lambda s=step: len(run.metrics()) >= s or process.poll() is not None, 60)
         assert process.wait(120) == 0, process.output()
     summary = run.summary()
     assert not any(map(alive, seen | set(pids.values())))

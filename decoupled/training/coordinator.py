@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from decoupled.processes import return_freed_memory
 from decoupled.tasks.task import Play, Task
 from decoupled.tensors import Tensors
 from decoupled.training import messages as m
@@ -94,6 +95,7 @@ class Coordinator(Director):
             yield from self._train(min([*pauses, config.steps]))
             if every and self.step % every == 0 and self.step < config.steps:
                 journal.save((yield from self.save()), self.step)
+                return_freed_memory()
 
         # The last checkpoint is taken with gradients in flight, so that more steps can follow.
         finished = self.step == config.steps

@@ -11,6 +11,7 @@ from torch import Tensor
 from decoupled.models.block import Block
 from decoupled.optimisation.optimisers import rate_schedule
 from decoupled.optimisation.weights import Weights
+from decoupled.processes import return_freed_memory
 from decoupled.tensors import add_gradients, map_tensors
 from decoupled.training import messages as m
 from decoupled.training.gauges import read_gauges
@@ -32,6 +33,7 @@ class Group(Node):
         self.upstream = self.index - 1
         self.downstream = m.COORDINATOR if self.is_last else self.index + 1
         self.step = self.forwarded = 0
+        self._saved_step: int | None = None
         self.applied = Due(0, 0, 0)
         self.stashes: dict[int, Stash] = {}
         self._ticks: dict[int, deque[m.Activation]] = defaultdict(deque)
@@ -104,6 +106,8 @@ class Group(Node):
                 farewell = m.Farewell(self.step, self.index, self.meter.usage(), self.meter.spans)
                 return self.send(m.COORDINATOR, farewell)
             else:
+                if self.step == self._saved_step:  # by now its files have left
+                    return_freed_memory()
                 if self.is_first:
                     self.meter.stall(self.step)
                 self.stashes[self.step] = Stash(self.blocks, self.step)
@@ -224,6 +228,7 @@ class Group(Node):
                 self.send(
                     m.COORDINATOR, m.File(order.step, name, pack_state(state, name, order.step))
                 )
+        self._saved_step = self.step
         self.send(m.COORDINATOR, m.Done(order.step))
 
     def _finish(self, order: m.Finish) -> Waiting[None]:
