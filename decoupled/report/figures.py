@@ -19,7 +19,7 @@ try:
 except ImportError:
     raise missing_extra("drawing figures", "matplotlib", "report") from None
 
-LR = "optimiser.lr"
+RATES = ("optimiser.lr", "optimiser.head_lr")
 _MOST_PANELS = 12
 matplotlib.rcParams.update(
     {"text.parse_math": False, "font.size": 9, "axes.grid": True, "grid.alpha": 0.25}
@@ -46,7 +46,7 @@ def study_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]
         caption = f"Score against {axis}: the mean over seeds, and its standard error.{chosen}"
         yield f"score-by-{axis}", caption, _curves(best, axis)
     for key in dict.fromkeys(key for each in series for key in each.point):
-        swept = [each for each in (series if key == LR else best) if key in each.point]
+        swept = [each for each in (series if key in RATES else best) if key in each.point]
         yield (
             f"sweep-{key}",
             f"Area under the curve against {key}, with 95% intervals.",
@@ -81,7 +81,8 @@ def expert_figure(table: Path) -> Figure:
 def _at_best_rate(series: Sequence[Series]) -> list[Series]:
     rivals = defaultdict(list)
     for each in series:
-        rivals[each.method, _words(each.point, LR) if LR in each.point else id(each)].append(each)
+        tuned = any(key in each.point for key in RATES)
+        rivals[each.method, _words(each.point, *RATES) if tuned else id(each)].append(each)
     return [max(own, key=lambda each: each.area().mean) for own in rivals.values()]
 
 
@@ -91,7 +92,9 @@ def _words(point: dict[str, Any], *without: str) -> str:
 
 def _curves(series: Sequence[Series], x: str) -> Figure:
     """A panel for each value of the grid keys that all methods share."""
-    shared = [key for key in series[0].point if key != LR and all(key in s.point for s in series)]
+    shared = [
+        key for key in series[0].point if key not in RATES and all(key in s.point for s in series)
+    ]
     shared = shared if len({each.method for each in series}) > 1 else []
     facets = defaultdict(list)
     for each in series:
@@ -122,11 +125,12 @@ def _sweep(series: Sequence[Series], key: str) -> Figure:
     for each in series:
         value = each.point[key]
         point = value if type(value) in (int, float) else str(value), *each.area()
-        lines[f"{each.method} {_words(each.point, key, LR)}".strip("_ ")].append(point)
+        hidden = () if key in RATES else RATES
+        lines[f"{each.method} {_words(each.point, key, *hidden)}".strip("_ ")].append(point)
     figure, (axis,) = panels(1)
     for label, points in lines.items():
         _with_intervals(axis, points, label)
-    if key == LR and all(each.point[key] > 0 for each in series):
+    if key in RATES and all(each.point[key] > 0 for each in series):
         axis.set_xscale("log")
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
