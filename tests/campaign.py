@@ -70,7 +70,7 @@ def broken_run(kind, name, faults, draws, folder):
         assert process.wait(120) == 0, process.output()
     summary = run.summary()
     assert not any(map(alive, seen | set(pids.values())))
-    assert summary["restarts"] == faults
+    assert summary["restarts"] == faults, process.output()
     assert summary["weights_sha256"] == bits(small(name, **changes))
     assert [line["step"] for line in run.metrics()] == list(range(1, changes["steps"] + 1))
     return records
