@@ -4,6 +4,7 @@ import json
 import shutil
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,6 +19,7 @@ from decoupled.training.files import read_json, sync_folder, write_json, write_w
 from decoupled.training.packing import as_tensor
 
 FORMAT = 1
+_WRITERS = 4  # files written at once, so that their waits for the disk overlap
 _FREE_SECTIONS = ("schedule.", "runtime.", "checkpoint.", "recovery.", "log.", "emulate.")
 
 
@@ -58,14 +60,17 @@ class NewerFormatError(InputError):
 
 def write_checkpoint(root: Path, checkpoint: Checkpoint, keep: int) -> None:
     final, partial = root / f"step-{checkpoint.step:09d}", root / "partial"
+
+    def write(name: str) -> tuple[int, int]:
+        write_whole(partial / f"{name}.safetensors", view := checkpoint.files[name].numpy().data)
+        return len(view), zlib.crc32(view)
+
     with writing(final):
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
         try:
-            listed = {}
-            for name, data in checkpoint.files.items():
-                write_whole(partial / f"{name}.safetensors", view := data.numpy().data)
-                listed[name] = len(view), zlib.crc32(view)
+            with ThreadPoolExecutor(_WRITERS) as pool:
+                listed = dict(zip(checkpoint.files, pool.map(write, checkpoint.files), strict=True))
             step, settings, split, progress, _ = vars(checkpoint).values()
             body = msgspec.to_builtins(_Manifest(FORMAT, step, settings, split, progress, listed))
             write_json(partial / "manifest.json", {**body, "crc32": _checksum(body)})
