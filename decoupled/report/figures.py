@@ -5,6 +5,7 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -101,10 +102,13 @@ def _curves(series: Sequence[Series], x: str) -> Figure:
         facets[_words({key: each.point[key] for key in shared})].append(each)
     figure, axes = panels(len(facets), 4.4)
     for axis, (title, own) in zip(axes, facets.items(), strict=True):
-        for each in own:
+        # Every other curve is dashed, so that a control which changes nothing hides no method.
+        for each, dashes in zip(own, cycle(("-", "--"))):
             scores, along = each.smoothed(), each.scored(x).mean(0)
             mean, label = scores.mean(0), f"{each.method} {_words(each.point, *shared)}".strip("_ ")
-            (line,) = axis.plot(along, mean, label=label, marker="." if len(along) < 3 else "")
+            (line,) = axis.plot(
+                along, mean, ls=dashes, label=label, marker="." if len(along) < 3 else ""
+            )
             error = scores.std(0, ddof=1) / len(scores) ** 0.5 if len(scores) > 1 else 0
             axis.fill_between(
                 along, mean - error, mean + error, color=line.get_color(), alpha=0.18, lw=0
