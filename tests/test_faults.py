@@ -26,11 +26,12 @@ from tests.helpers import (
     wait_for,
 )
 
+both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
+
 
 @pytest.mark.parametrize(("kind", "name"), KINDS)
 def test_a_few_faults_of_the_campaign(tmp_path, kind, name):
-    faults = {"digits": 2, "escape": 1}[name]
-    assert len(broken_run(kind, name, faults, random.Random(kind + name), tmp_path)) == faults
+    assert len(broken_run(kind, name, 2, random.Random(kind + name), tmp_path)) == 2
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -39,9 +40,9 @@ def test_mutated_input_is_read_or_refused(target):
     assert outcomes["read"] and outcomes["refused"]
 
 
-@pytest.mark.parametrize(("name", "steps"), [("digits", 100), ("escape", 45)])
-def test_torchrun_restarts_after_a_killed_rank(tmp_path, name, steps):
-    changes = {"steps": steps, "checkpoint__every": 10, "runtime__groups": 2}
+@both_tasks
+def test_torchrun_restarts_after_a_killed_rank(tmp_path, name):
+    changes = {"steps": 100, "checkpoint__every": 10, "runtime__groups": 2}
     with started(
         train_command(name, tmp_path, ranks=3, torchrun=["--max-restarts=2"], **changes)
     ) as process:

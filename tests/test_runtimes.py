@@ -31,7 +31,9 @@ ENDLESS = {"steps": 10**6, "recovery__max_restarts": 0}
 process_runtimes = pytest.mark.parametrize("kind", ["zmq", "torch"])
 
 
-@pytest.mark.parametrize(("name", "lag"), [("digits", 0), ("digits", 2), ("escape", 1)])
+@pytest.mark.parametrize(
+    ("name", "lag"), [("digits", 0), ("digits", 2), ("escape", 0), ("escape", 1)]
+)
 def test_all_runtimes_give_the_same_bits(tmp_path, name, lag):
     """Evaluation chunks, and ticks with ever fewer episodes, change the shapes on the links."""
     changes = {"schedule__lag": lag, "task__eval_every": 5, "task__eval_samples": 300}
@@ -50,7 +52,6 @@ def test_all_runtimes_give_the_same_bits(tmp_path, name, lag):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"name": "escape", "schedule__lag": 0},
         {"name": "escape", "model__kind": "gru"},
         {"name": "escape", "model__kind": "lstm", "task__workers": 2},
         {
