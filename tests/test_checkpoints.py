@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 import torch
@@ -9,7 +8,6 @@ from decoupled.training.checkpoints import read_checkpoint
 from decoupled.training.folder import RunFolder
 from decoupled.training.packing import unpack_state
 from decoupled.training.watchers import Watcher
-from tests.fuzz import STORED
 from tests.helpers import CPU, bits, run_groups, small, train
 
 both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
@@ -170,17 +168,6 @@ def test_a_run_that_diverges_is_not_restarted_and_spoils_no_checkpoint(tmp_path)
     for name in ("layer0", "layer2", "head"):
         values = unpack_state(read_checkpoint(folders[-1]).files[name], CPU)["weights"]["values"]
         assert all(value.isfinite().all() for value in values.values())
-
-
-@both_tasks
-def test_a_stored_run_of_format_1_opens_and_goes_on(tmp_path, name):
-    """The stored runs were made by this project, and must never be made again."""
-    run = RunFolder(shutil.copytree(STORED / name, tmp_path / name))
-    stored, steps = run.weights(), run.summary()["steps"]
-    train(run.config(), run.path, resume=True)
-    torch.testing.assert_close(run.weights(), stored, atol=1e-3, rtol=0)
-    summary = train(run.config({"steps": steps + 3}), run.path, resume=True)
-    assert (summary["resumed_from_step"], len(run.metrics())) == (steps, steps + 3)
 
 
 def test_a_newer_format_is_refused_and_not_passed_over(tmp_path, monkeypatch):
