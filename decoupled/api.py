@@ -12,9 +12,9 @@ from torch import nn
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
+from decoupled.launcher.launch import default_folder, launch, under_torchrun
 from decoupled.models.custom import as_sequential, load_weights
-from decoupled.report.progress import ProgressWatcher
-from decoupled.runtime.launch import default_folder, launch, under_torchrun
+from decoupled.report.progress import ProgressCallback
 from decoupled.tasks.episodes import Episodes
 from decoupled.tasks.supervised import Supervised
 
@@ -48,8 +48,8 @@ def train(
     with lending(given) as named:
         config = load_config(None, under_torchrun(named))
         path = Path(run_dir) if run_dir else default_folder("model")
-        watcher = ProgressWatcher(config.steps) if progress else None
-        folder = launch(config, path, resume=resume, watcher=watcher)
+        callback = ProgressCallback(config.steps) if progress else None
+        folder = launch(config, path, resume=resume, callback=callback)
     trained = copy.deepcopy(modules).cpu()
     load_weights(trained, folder.weights())
     was_wrapped = len(modules) == 1 and modules[0] is model

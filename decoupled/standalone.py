@@ -12,11 +12,11 @@ from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
 from decoupled.errors import InputError
 from decoupled.kernels import choose_kernel
-from decoupled.models.block import Block, Site
+from decoupled.models.block import Block, BlockContext
 from decoupled.models.network import plan_network
+from decoupled.pipeline.readback import read_statistics
+from decoupled.pipeline.stash import Stash
 from decoupled.tensors import State, map_tensors
-from decoupled.training.gauges import read_gauges
-from decoupled.training.stash import Stash
 
 
 class SparseNet(nn.Module):
@@ -41,7 +41,10 @@ class SparseNet(nn.Module):
         like = self.weights["head"]
         if x.flatten(1).shape[1] != self.inputs or not len(x):
             raise InputError(f"SparseNet takes [batch, {self.inputs}], not {list(x.shape)}")
-        if (like.device, like.dtype) != (self._blocks[0].site.device, self._blocks[0].site.dtype):
+        if (like.device, like.dtype) != (
+            self._blocks[0].context.device,
+            self._blocks[0].context.dtype,
+        ):
             self.set_extra_state(self.get_extra_state())
         weights = [self.weights[block.name] for block in self._blocks]
         return _Through.apply(self, torch.is_grad_enabled(), x, *weights)
@@ -82,7 +85,9 @@ class SparseNet(nn.Module):
                 )
             kernel = choose_kernel(config.runtime.kernel, like.device, like.dtype)
             return [
-                plan.build(Site(plan.name, config, like.device, kernel, plan.name == "head"))
+                plan.build(
+                    BlockContext(plan.name, config, like.device, kernel, plan.name == "head")
+                )
                 for plan in plan_network(config.model, self.inputs, self.outputs)
             ]
 
@@ -114,7 +119,7 @@ class _Through(torch.autograd.Function):
             for block in stash.blocks:
                 if block.predictor_weights:
                     block.predictor_weights.step()
-            read_gauges(stash.blocks, [])
+            read_statistics(stash.blocks, [])
         gradients = [block.weights.take_gradients() for block in stash.blocks]
         return None, None, *(at_input or [None]), *(_only(g) if g else None for g in gradients)
 

@@ -17,7 +17,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from decoupled.training.folder import RunFolder
+from decoupled.checkpoint.folder import RunFolder
 from tests.helpers import alive, bits, reached, small, started, train_command, wait_for
 
 EVERY, FAULTS_A_RUN = 10, 5

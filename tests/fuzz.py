@@ -22,12 +22,12 @@ import psutil
 import safetensors.torch
 import torch
 
+from decoupled.checkpoint.store import read_checkpoint
 from decoupled.errors import DecoupledError
-from decoupled.runtime.codec import Envelope, decode, encode
-from decoupled.tasks.idx import read_idx
-from decoupled.training import messages as m
-from decoupled.training.checkpoints import read_checkpoint
-from decoupled.training.packing import as_bytes, unpack_state
+from decoupled.pipeline import messages as m
+from decoupled.pipeline.serialisation import as_bytes, unpack_state
+from decoupled.tasks.data.idx import read_idx
+from decoupled.transport.codec import Envelope, decode, encode
 from tests.helpers import CPU, ROOT
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -86,7 +86,7 @@ def message_case(draws, folder):
             m.Activation(3, (x.T, x.long()), True, torch.arange(2), x[0] > 0, 4),
             m.TrueGradient(1, (x.double(), None), x[0].long(), x[:0]),
             m.Report(2, 1, {"layer0": {"lambda": 0.5}}, (1, 2), None),
-            m.Farewell(9, 0, {"peak_bytes": 1.0}, [("wait", 1, 0.0, 1.0)]),
+            m.Usage(9, 0, {"peak_bytes": 1.0}, [("wait", 1, 0.0, 1.0)]),
             m.File(0, "head", torch.zeros(9, dtype=torch.uint8)),
         ]
     )

@@ -15,16 +15,16 @@ import psutil
 import pytest
 import torch
 
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import load_config
-from decoupled.runtime.launch import launch
-from decoupled.runtime.run import Run
-from decoupled.runtime.sim import simulate
-from decoupled.tasks.choice import make_task
-from decoupled.training.folder import RunFolder
-from decoupled.training.group import Group
-from decoupled.training.job import make_job
-from decoupled.training.messages import COORDINATOR
-from decoupled.training.watchers import Watcher
+from decoupled.launcher.launch import launch
+from decoupled.launcher.run import Run
+from decoupled.metrics.callbacks import Callback
+from decoupled.pipeline.group import Group
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.messages import COORDINATOR
+from decoupled.tasks.factory import make_task
+from decoupled.transport.memory.simulation import simulate
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("DECOUPLED_SHARED", ROOT.parent / "shared"))
@@ -72,17 +72,17 @@ def run_groups(config, *, task=None, prepare=None, tap=None):
         prepare([block for blocks in built for block in blocks])
 
     def maker(number):
-        def make(send, meter):
+        def make(send, profiler):
             def tapped(peer, message):
                 send(peer, (tap and tap(groups[number], peer, message)) or message)
 
-            groups.append(Group(built[number], job.schedule(number), tapped, meter))
+            groups.append(Group(built[number], job.schedule(number), tapped, profiler))
             return groups[-1]
 
         return make
 
     with tempfile.TemporaryDirectory() as scratch:
-        run = Run(job, task, RunFolder(Path(scratch)), Watcher())
+        run = Run(job, task, RunFolder(Path(scratch)), Callback())
         with run.coordinator({}, lambda: False) as coordinator:
             simulate({COORDINATOR: coordinator} | {g: maker(g) for g in range(len(built))}, config)
         return groups, run.folder.metrics()

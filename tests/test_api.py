@@ -10,13 +10,13 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import decoupled
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import load_config
 from decoupled.config.factories import lending
-from decoupled.tasks.choice import make_task
-from decoupled.training import messages as m
-from decoupled.training.folder import RunFolder
-from decoupled.training.job import make_job
-from decoupled.training.stash import Stash
+from decoupled.pipeline import messages as m
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.stash import Stash
+from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, ROOT, as_flags, command, finish, run_groups
 from tests.toys import Recall, blobs, conv_net
 

@@ -6,7 +6,7 @@ import sysconfig
 
 import pytest
 
-from decoupled.training.folder import RunFolder
+from decoupled.checkpoint.folder import RunFolder
 from tests.helpers import ROOT, finish
 
 PIP = [

@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 import decoupled
 from decoupled.tasks.bandit import Bandit
-from decoupled.tasks.images import Images
+from decoupled.tasks.data.images import Images
 
 
 def parity_bandit(config, bits=12, order=3):

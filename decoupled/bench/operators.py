@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from decoupled.bench.plain import PlainTrainer
 from decoupled.config import Config, changed
-from decoupled.runtime.launch import launch
-from decoupled.tasks.choice import make_task
-from decoupled.training.job import make_job
+from decoupled.launcher.launch import launch
+from decoupled.pipeline.job import make_job
+from decoupled.tasks.factory import make_task
 
 
 class _Counter(TorchDispatchMode):

@@ -9,13 +9,13 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from decoupled.bench.plain import PlainNetwork
+from decoupled.launcher.devices import prepare_process, rank_device
 from decoupled.models.block import Block
-from decoupled.runtime.devices import prepare_process, rank_device
-from decoupled.runtime.ranks import Meeting
+from decoupled.pipeline.job import Job
+from decoupled.pipeline.messages import COORDINATOR
+from decoupled.pipeline.stash import Stash
 from decoupled.tasks.bandit import Bandit
-from decoupled.training.job import Job
-from decoupled.training.messages import COORDINATOR
-from decoupled.training.stash import Stash
+from decoupled.transport.distributed.rendezvous import Rendezvous
 
 
 class _OurBlocks(nn.Module):
@@ -24,7 +24,7 @@ class _OurBlocks(nn.Module):
     def __init__(self, blocks: Sequence[Block]) -> None:
         super().__init__()
         self.blocks = blocks
-        self.anchor = nn.Parameter(torch.zeros((), device=blocks[0].site.device))
+        self.anchor = nn.Parameter(torch.zeros((), device=blocks[0].context.device))
 
     def forward(self, x: Tensor) -> Tensor:
         return _Through.apply(Stash(self.blocks, 0), x, self.anchor)
@@ -51,16 +51,21 @@ class _Through(torch.autograd.Function):
 
 
 def run_stage(
-    node: int, meeting: Meeting, job: Job, task: Bandit, kind: tuple[str, int, bool], warm_up: int
+    node: int,
+    rendezvous: Rendezvous,
+    job: Job,
+    task: Bandit,
+    kind: tuple[str, int, bool],
+    warm_up: int,
 ) -> float:
     """Seconds for a step. `kind` is the schedule, the micro-batches, and whether on our kernel."""
     config, groups = job.config, len(job.split)
-    hosts = [meeting.hellos[group].host for group in range(groups)]
+    hosts = [rendezvous.hellos[group].host for group in range(groups)]
     device = (
         torch.device("cpu") if node == COORDINATOR else rank_device(config.runtime, node, hosts)
     )
     prepare_process(config.runtime.threads, device)
-    with meeting.world(device) as backend:
+    with rendezvous.world(device) as backend:
         stages = dist.new_group(list(range(1, groups + 1)), backend=backend)
         seconds = torch.zeros(())
         if node != COORDINATOR:
@@ -79,7 +84,11 @@ def _train(
 ) -> float:
     from torch.distributed import pipelining
 
-    (name, micro_batches, on_our_kernel), config, device = kind, task.config, blocks[0].site.device
+    (name, micro_batches, on_our_kernel), config, device = (
+        kind,
+        task.config,
+        blocks[0].context.device,
+    )
     module = _OurBlocks(blocks) if on_our_kernel else PlainNetwork(blocks)
     adam = torch.optim.Adam(module.parameters(), config.optimiser.lr, fused=True)
 

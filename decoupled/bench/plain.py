@@ -55,7 +55,7 @@ class PlainLayer(nn.Module):
                     [x.clone().requires_grad_() for x in (m[..., :-1], m[..., -1:])]
                 )
             self.lam = torch.full_like(
-                matrices[0].new_empty(self.wiring.neurons), block.site.config.mixing.lambda_init
+                matrices[0].new_empty(self.wiring.neurons), block.context.config.mixing.lambda_init
             )
 
     def forward(self, source: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class PlainTrainer:
     def __init__(
         self, config: Config, task: Task, blocks: Sequence[Block], *, compiled: bool
     ) -> None:
-        self._config, self._task, self._device = config, task, blocks[0].site.device
+        self._config, self._task, self._device = config, task, blocks[0].context.device
         self.network = PlainNetwork(
             blocks, torch.compile if compiled else lambda function: function
         )

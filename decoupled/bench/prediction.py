@@ -9,21 +9,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import Config, changed
 from decoupled.errors import InputError
 from decoupled.kernels.batched import BatchedKernel
-from decoupled.models.block import Block, Pass, Site
+from decoupled.launcher.costs import Cost
+from decoupled.launcher.run import Run
+from decoupled.metrics.callbacks import Callback
+from decoupled.models.block import Block, BlockContext, Tape
 from decoupled.optimisation.weights import Weights
-from decoupled.runtime.costs import Cost
-from decoupled.runtime.run import Run
-from decoupled.runtime.sim import VirtualClocks, simulate
+from decoupled.pipeline import messages as m
+from decoupled.pipeline.group import Group
+from decoupled.pipeline.job import Job, Outline
 from decoupled.tasks.task import Observation, Outcome, Play, Task
 from decoupled.tensors import Gradients, Tensors
-from decoupled.training import messages as m
-from decoupled.training.folder import RunFolder
-from decoupled.training.group import Group
-from decoupled.training.job import Job, Outline
-from decoupled.training.watchers import Watcher
+from decoupled.transport.memory.simulation import VirtualClocks, simulate
 
 _STEADY_STEPS = 40
 _TOKEN = torch.zeros(1, 1)
@@ -51,15 +51,17 @@ class _TimedUpdate(Weights):
 class _StandIn(Block):
     """A whole group's blocks as one, which spends their measured time and computes nothing."""
 
-    def __init__(self, site: Site, costs: Sequence[Cost], spend: Callable[[float], None]) -> None:
+    def __init__(
+        self, context: BlockContext, costs: Sequence[Cost], spend: Callable[[float], None]
+    ) -> None:
         self._cost, self._spend = Cost._make(map(sum, zip(*costs, strict=True))), spend
-        super().__init__(site, _TimedUpdate(partial(spend, self._cost.update)))
+        super().__init__(context, _TimedUpdate(partial(spend, self._cost.update)))
 
-    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
         self._spend(self._cost.forward)
         return inputs
 
-    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         self._spend(self._cost.backward)
         self.weights.add("", _TOKEN)
         return gradients
@@ -95,11 +97,11 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     clocks = VirtualClocks(transit)
 
     def blocks(group: int) -> list[Block]:
-        site = Site(job.block_names(group)[0], config, _TOKEN.device, BatchedKernel())
-        return [_StandIn(site, groups[group], partial(clocks.spend, group))]
+        context = BlockContext(job.block_names(group)[0], config, _TOKEN.device, BatchedKernel())
+        return [_StandIn(context, groups[group], partial(clocks.spend, group))]
 
     with tempfile.TemporaryDirectory() as scratch:
-        run = Run(job, _FreeTask(config), RunFolder(Path(scratch)), Watcher())
+        run = Run(job, _FreeTask(config), RunFolder(Path(scratch)), Callback())
         with run.coordinator({}, lambda: False) as coordinator:
             makers = {g: partial(Group, blocks(g), job.schedule(g)) for g in range(count)}
             simulate({m.COORDINATOR: coordinator, **makers}, config, clocks)

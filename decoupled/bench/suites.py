@@ -1,24 +1,24 @@
-"""What is compared with what. The first contender of a comparison is the one to beat."""
+"""What is compared with what. The first benchmark of a comparison is the one to beat."""
 
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 
-from decoupled.bench import contenders as c
-from decoupled.bench.contenders import Contender
+from decoupled.bench import benchmarks as c
+from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
 from decoupled.config import Config, changed, load_config
 from decoupled.config.keys import Settings
 from decoupled.kernels import instruction_sets
-from decoupled.runtime.costs import Cost, measure_blocks
-from decoupled.runtime.devices import gpu_count
-from decoupled.runtime.launch import under_torchrun
-from decoupled.tasks.choice import make_task
-from decoupled.training.job import make_job
+from decoupled.launcher.costs import Cost, measure_blocks
+from decoupled.launcher.devices import gpu_count
+from decoupled.launcher.launch import under_torchrun
+from decoupled.pipeline.job import make_job
+from decoupled.tasks.factory import make_task
 
-Comparisons = Iterator[tuple[str, dict[str, Contender]]]
+Comparisons = Iterator[tuple[str, dict[str, Benchmark]]]
 PAPER_STEP_OPERATIONS = 3.0e9
 _QUIET = {"checkpoint.every": 0, "task.eval_every": 10**9, "task.eval_samples": 1}
 _BACKPROPAGATION = {"mixing.controller": "none", "mixing.head": "none"}
@@ -61,7 +61,7 @@ class Suites:
             for name, train in {"autograd": train_plain, "torch kernel": train_ours}.items()
         }
         rivals = {
-            name: Contender(partial(_figure, "calls", count)) for name, count in counts.items()
+            name: Benchmark(partial(_figure, "calls", count)) for name, count in counts.items()
         }
         yield "Operator calls for each layer and step", rivals
 
@@ -167,7 +167,7 @@ class Suites:
         }
         yield (
             "Start-up of digits",
-            {name: Contender(partial(_figure, "ms", t)) for name, t in times.items()},
+            {name: Benchmark(partial(_figure, "ms", t)) for name, t in times.items()},
         )
 
     def predictions(self) -> Comparisons:
@@ -175,9 +175,9 @@ class Suites:
         job = make_job(config, task := make_task(config))
         costs = cache(lambda: measure_blocks(job, task))
 
-        def predicted(lag: int, groups: Callable[[], list[list[Cost]]]) -> Contender:
+        def predicted(lag: int, groups: Callable[[], list[list[Cost]]]) -> Benchmark:
             lagged = changed(config, {"schedule.lag": lag})
-            return Contender(
+            return Benchmark(
                 partial(
                     _figure, "ms", cache(lambda: 1000 * predict_step(lagged, groups(), self.links))
                 )
@@ -221,7 +221,7 @@ class Suites:
         kinds: dict[str, Settings],
         warm_up: int = 5,
         fresh: bool = False,
-    ) -> dict[str, Contender]:
+    ) -> dict[str, Benchmark]:
         configs = {label: changed(self._config(name, common), own) for label, own in kinds.items()}
         return {
             label: c.ours(each, max(1, min(warm_up, each.steps - 2)), fresh=fresh)

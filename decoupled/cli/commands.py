@@ -23,14 +23,14 @@ def train_command(arguments: Namespace) -> None:
     if arguments.resume and not arguments.run_dir:
         raise InputError("--resume needs --run-dir, the folder of the run to resume")
 
-    from decoupled.report.progress import ProgressWatcher
-    from decoupled.runtime.launch import default_folder, launch, under_torchrun
+    from decoupled.launcher.launch import default_folder, launch, under_torchrun
+    from decoupled.report.progress import ProgressCallback
 
     config = load_config(arguments.config, under_torchrun(changes))
     path = arguments.run_dir or default_folder(Path(arguments.config).stem)
     try:
         folder = launch(
-            config, path, resume=arguments.resume, watcher=ProgressWatcher(config.steps)
+            config, path, resume=arguments.resume, callback=ProgressCallback(config.steps)
         )
     except KeyboardInterrupt:
         if is_leader() and (path / "checkpoints").is_dir():
@@ -70,10 +70,12 @@ def eval_command(arguments: Namespace) -> None:
 
 
 def worker_command(arguments: Namespace) -> None:
-    from decoupled.report.progress import ProgressWatcher
-    from decoupled.runtime.launch import work
+    from decoupled.launcher.launch import work
+    from decoupled.report.progress import ProgressCallback
 
-    work(arguments.address, arguments.group, arguments.key_file, arguments.wait, ProgressWatcher(0))
+    work(
+        arguments.address, arguments.group, arguments.key_file, arguments.wait, ProgressCallback(0)
+    )
 
 
 def study_command(arguments: Namespace) -> None:
@@ -102,9 +104,9 @@ def study_command(arguments: Namespace) -> None:
 
 def bench_command(arguments: Namespace) -> None:
     from decoupled.bench.prediction import Links
+    from decoupled.bench.runner import run_bench
     from decoupled.bench.suites import Suites
-    from decoupled.bench.turns import run_bench
-    from decoupled.runtime.launch import default_folder
+    from decoupled.launcher.launch import default_folder
 
     if not (arguments.link_ms >= 0 and arguments.link_gbit > 0):
         raise InputError("--link-ms must be 0 or more, and --link-gbit above 0")

@@ -77,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("suites", nargs="*", metavar="SUITE", help="default: all; see docs/speed.md")
     bench.add_argument("--config", help="time this config instead of the shipped ones")
     bench.add_argument("--run-dir", type=Path, metavar="DIR", help="default: a new one in runs/")
-    bench.add_argument("--repeats", type=_positive, default=5, help="turns for each contender")
+    bench.add_argument("--repeats", type=_positive, default=5, help="turns for each benchmark")
 
     bench.add_argument("--link-ms", type=float, default=0.2, help="latency, for predictions")
     bench.add_argument("--link-gbit", type=float, default=10, help="bandwidth, for predictions")

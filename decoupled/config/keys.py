@@ -19,7 +19,7 @@ _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 
 @dataclass(frozen=True)
-class Key:
+class Setting:
     name: str
     type: Any
     default: Any
@@ -67,14 +67,14 @@ class Key:
         return " ".join([_NOUNS[kind], *bounds])
 
 
-def _declared(section: Any, prefix: str = "") -> dict[str, Key]:
-    keys: dict[str, Key] = {}
+def _declared(section: Any, prefix: str = "") -> dict[str, Setting]:
+    keys: dict[str, Setting] = {}
     for field in dataclasses.fields(section):
         name, default = prefix + field.name, getattr(section, field.name)
         if dataclasses.is_dataclass(default):
             keys |= _declared(default, f"{name}.")
         else:
-            keys[name] = Key(name, field.type, default, field.metadata)
+            keys[name] = Setting(name, field.type, default, field.metadata)
     return keys
 
 

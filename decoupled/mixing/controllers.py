@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decoupled.config import import_factory
-from decoupled.config.settings import Mixing
+from decoupled.config.settings import MixingConfig
 from decoupled.errors import InputError
 from decoupled.tensors import State
 
@@ -39,7 +39,7 @@ class Controller:
     change them in place: batches in flight hold on to the old ones.
     """
 
-    def __init__(self, initial: Tensor, settings: Mixing) -> None:
+    def __init__(self, initial: Tensor, settings: MixingConfig) -> None:
         self.settings = settings
         self.state: State = {"lambda": initial}
 
@@ -85,7 +85,7 @@ class CalibratedController(PaperController):
 
     ESTIMATE_EVERY, PROBE_EVERY, FIRST_PROBES = 4, 16, 16
 
-    def __init__(self, initial: Tensor, settings: Mixing) -> None:
+    def __init__(self, initial: Tensor, settings: MixingConfig) -> None:
         super().__init__(initial, settings)
         products = {name: torch.zeros_like(initial) for name in ("gp", "pp", "gg")}
         self.state |= {**products, "square": initial.new_zeros(()), "seen": 0, "awake": False}

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from decoupled.config.settings import Mixing
+from decoupled.config.settings import MixingConfig
 from decoupled.mixing.controllers import DECAY, sampling_moments
-from decoupled.mixing.mixer import Feedback, Guess
+from decoupled.mixing.mixer import Feedback, Prediction
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import State
 
@@ -108,7 +108,7 @@ class HeadMixer:
     # A λ below this counts as 0, which spares every hidden layer a second backward pass.
     NEGLIGIBLE = 0.05
 
-    def __init__(self, settings: Mixing, entropy: float) -> None:
+    def __init__(self, settings: MixingConfig, entropy: float) -> None:
         self._settings, self._entropy = settings, entropy
         self._state: State = {}
 
@@ -117,7 +117,7 @@ class HeadMixer:
         models = {"linear": LinearRewards, "softmax": SoftmaxRewards, "clusters": ClusterRewards}
         return models[self._settings.head](self._state)
 
-    def guess(self, view: HeadView, step: int) -> Guess:
+    def guess(self, view: HeadView, step: int) -> Prediction:
         state, (inputs, logits) = self._state, view
         if not state:
             self._start(view)
@@ -136,12 +136,12 @@ class HeadMixer:
         )
         opaque = state["read"] == 0
         lam = (state["lambda"] * (not opaque)).expand(len(logits))
-        return Guess(predicted, lam, opaque=opaque, bonus=bonus)
+        return Prediction(predicted, lam, opaque=opaque, bonus=bonus)
 
-    def fit(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
+    def fit(self, view: HeadView, guess: Prediction, feedback: Feedback) -> None:
         """The reward model learns in `observe`: fitted before, it would predict its own noise."""
 
-    def observe(self, view: HeadView, guess: Guess, feedback: Feedback) -> None:
+    def observe(self, view: HeadView, guess: Prediction, feedback: Feedback) -> None:
         assert feedback.action is not None and feedback.reward is not None
         state, (inputs, logits), samples = self._state, view, len(feedback.action)
         state["late"] += 1

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from decoupled.config.settings import Mixing
+from decoupled.config.settings import MixingConfig
 from decoupled.mixing.controllers import (
     Controller,
     Evidence,
@@ -18,7 +18,7 @@ from decoupled.tensors import State, plus
 
 
 @dataclass
-class Guess:
+class Prediction:
     """The stashed mixing of one batch. Signals are [units, q, samples]; the rest is [units]."""
 
     predicted: Tensor  # p
@@ -66,11 +66,11 @@ class Mixer(Protocol):
 
     weights: Weights | None  # stepped by the group, with the other predictors'
 
-    def guess(self, view: Any, step: int) -> Guess | None: ...
+    def guess(self, view: Any, step: int) -> Prediction | None: ...
 
-    def fit(self, view: Any, guess: Guess, feedback: Feedback) -> None: ...
+    def fit(self, view: Any, guess: Prediction, feedback: Feedback) -> None: ...
 
-    def observe(self, view: Any, guess: Guess, feedback: Feedback) -> None: ...
+    def observe(self, view: Any, guess: Prediction, feedback: Feedback) -> None: ...
 
     def gauges(self) -> dict[str, Tensor]: ...
 
@@ -97,7 +97,9 @@ class Predictor(Protocol):
 class HiddenMixer:
     """Mixes at a hidden block's output, under a λ-controller."""
 
-    def __init__(self, predictor: Predictor, units: int, like: Tensor, settings: Mixing) -> None:
+    def __init__(
+        self, predictor: Predictor, units: int, like: Tensor, settings: MixingConfig
+    ) -> None:
         self.predictor = predictor
         self.weights: Weights | None = predictor.weights
         initial = like.new_full((units,), settings.lambda_init)
@@ -105,16 +107,16 @@ class HiddenMixer:
         held = type(self.controller) is Controller or settings.momentum == 1
         self._opaque = held and settings.lambda_init == 0
 
-    def guess(self, view: Any, step: int) -> Guess | None:
+    def guess(self, view: Any, step: int) -> Prediction | None:
         mode = self.controller.mode(step)
         if mode == "sleep":
             return None
         output, scale = self.predictor.predict(view), self.controller.scale()
         predicted = output if scale is None else output * scale
         lam = self.controller.state["lambda"] if mode == "mix" else None
-        return Guess(predicted, lam, self.controller.trust(), scale, self._opaque)
+        return Prediction(predicted, lam, self.controller.trust(), scale, self._opaque)
 
-    def fit(self, view: Any, guess: Guess, feedback: Feedback) -> None:
+    def fit(self, view: Any, guess: Prediction, feedback: Feedback) -> None:
         """The loss is the mean of (p - g)² over the elements of valid samples."""
         target = _complete(guess) if guess.mixed is None else guess.mixed
         scale = self.controller.scale()
@@ -128,7 +130,7 @@ class HiddenMixer:
         miss, samples = _valid(miss, feedback)
         self.predictor.pull_back(view, miss.mul_(2 / (samples * miss.shape[0] * miss.shape[1])))
 
-    def observe(self, view: Any, guess: Guess, feedback: Feedback) -> None:
+    def observe(self, view: Any, guess: Prediction, feedback: Feedback) -> None:
         received, samples = _valid(_complete(guess), feedback)
         predicted, _ = _valid(guess.predicted, feedback)
 
@@ -158,7 +160,7 @@ class HiddenMixer:
         self.controller.state = state["controller"]
 
 
-def _complete(guess: Guess) -> Tensor:
+def _complete(guess: Prediction) -> Tensor:
     return torch.zeros_like(guess.predicted) if guess.received is None else guess.received
 
 

@@ -5,35 +5,37 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from decoupled.models.block import Block, Site
-from decoupled.models.ends import LEAK
+from decoupled.models.block import Block, BlockContext
+from decoupled.models.heads import LEAK
 from decoupled.models.modules import CellBlock, ModuleBlock
 from decoupled.seeds import seeded_torch
 
 ACTOR_WIDTH = 128
 
 
-def dense_layer(site: Site, inputs: int, outputs: int) -> Block:
-    with seeded_torch(site.draws("weights")):
+def dense_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
+    with seeded_torch(context.draws("weights")):
         linear = _initialised(nn.Linear(inputs, outputs), nn.init.xavier_normal_)
-    return ModuleBlock(site, nn.Sequential(nn.Flatten(), linear, *[nn.Tanh()] * (not site.is_head)))
+    return ModuleBlock(
+        context, nn.Sequential(nn.Flatten(), linear, *[nn.Tanh()] * (not context.is_head))
+    )
 
 
-def cell_layer(site: Site, inputs: int, outputs: int) -> Block:
-    cell = nn.GRUCell if site.config.model.kind == "gru" else nn.LSTMCell
-    with seeded_torch(site.draws("weights")):
-        return CellBlock(site, _initialised(cell(inputs, outputs), nn.init.orthogonal_))
+def cell_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
+    cell = nn.GRUCell if context.config.model.kind == "gru" else nn.LSTMCell
+    with seeded_torch(context.draws("weights")):
+        return CellBlock(context, _initialised(cell(inputs, outputs), nn.init.orthogonal_))
 
 
-def actor(site: Site, inputs: int, outputs: int) -> Block:
+def actor(context: BlockContext, inputs: int, outputs: int) -> Block:
     layers: list[nn.Module] = []
-    with seeded_torch(site.draws("weights")):
+    with seeded_torch(context.draws("weights")):
         for fan_in in (inputs, ACTOR_WIDTH):
             layers.append(_initialised(nn.Linear(fan_in, ACTOR_WIDTH), nn.init.orthogonal_))
             layers.append(nn.LeakyReLU(LEAK))
         small = partial(nn.init.normal_, std=0.01)
         layers.append(_initialised(nn.Linear(ACTOR_WIDTH, outputs), small))
-    return ModuleBlock(site, nn.Sequential(*layers))
+    return ModuleBlock(context, nn.Sequential(*layers))
 
 
 def _initialised(module: nn.Module, matrix: Callable[[Tensor], object]) -> nn.Module:

@@ -11,7 +11,7 @@ from torch import Tensor
 from decoupled.config import Config
 from decoupled.kernels import Kernel
 from decoupled.mixing.head import HeadMixer, HeadView
-from decoupled.mixing.mixer import Guess, Mixer
+from decoupled.mixing.mixer import Mixer, Prediction
 from decoupled.optimisation.optimisers import KernelAdam, Named, Optimiser, TorchOptimiser
 from decoupled.optimisation.weights import Weights
 from decoupled.seeds import generator
@@ -19,7 +19,7 @@ from decoupled.tensors import Gradients, State, Tensors, join
 
 
 @dataclass(frozen=True)
-class Site:
+class BlockContext:
     """Where a block is built: its place in the network, and its group's device."""
 
     name: str
@@ -63,7 +63,7 @@ class Site:
 
 
 @dataclass
-class Pass:
+class Tape:
     """One batch's way through one block.
 
     A batch comes in ticks: one for contexts, and one for each time step of episodes. Gradients
@@ -78,7 +78,7 @@ class Pass:
     outputs: list[Tensors] = field(default_factory=list)
     saved: list[Any] = field(default_factory=list)  # the block's own notes on each tick
     carry: Any = None  # what one tick hands to the next
-    guess: Guess | None = None
+    guess: Prediction | None = None
 
     @property
     def samples(self) -> int:
@@ -96,34 +96,36 @@ class Pass:
 class Block(ABC):
     """Between blocks, tensors are [samples, ...], however they lie in memory."""
 
-    def __init__(self, site: Site, weights: Weights, buffers: Named | None = None) -> None:
-        self.site, self.name, self.weights = site, site.name, weights
+    def __init__(
+        self, context: BlockContext, weights: Weights, buffers: Named | None = None
+    ) -> None:
+        self.context, self.name, self.weights = context, context.name, weights
         self.buffers = buffers or {}
         self.mixer: Mixer | None = None
-        if site.is_head and site.config.mixing.head != "none":
-            self.mixer = HeadMixer(site.config.mixing, site.config.loss.entropy)
+        if context.is_head and context.config.mixing.head != "none":
+            self.mixer = HeadMixer(context.config.mixing, context.config.loss.entropy)
 
     @property
     def predictor_weights(self) -> Weights | None:
         return self.mixer.weights if self.mixer else None
 
-    def begin(self, step: int, *, training: bool = True) -> Pass:
-        return Pass(step, self.weights.values, self.buffers, training)
+    def begin(self, step: int, *, training: bool = True) -> Tape:
+        return Tape(step, self.weights.values, self.buffers, training)
 
     @abstractmethod
-    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
         """One tick. `survivors` picks the last tick's samples that go on; None is all."""
 
     @abstractmethod
-    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         """Plain backpropagation to the inputs and, if `learn`, to the weights."""
 
-    def close(self, run: Pass) -> None:
+    def close(self, run: Tape) -> None:
         """The batch's last tick is done: predict its gradient."""
         if self.mixer:
             run.guess = self.mixer.guess(self.view(run), run.step)
 
-    def backward(self, run: Pass, received: Gradients, *, own: bool, learn: bool) -> Gradients:
+    def backward(self, run: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
         """Mix one part of the received gradient, with the block's own source if `own`, and
         pull it back. A part that is zero costs nothing."""
         if run.guess:
@@ -133,11 +135,11 @@ class Block(ABC):
             if mixed is not signal:
                 received = (None if mixed is None else self.from_signal(run, mixed), *received[1:])
         learn = learn and not self.weights.frozen
-        if all(part is None for part in received) or not (learn or self.site.passes_down):
+        if all(part is None for part in received) or not (learn or self.context.passes_down):
             return ()
         return self.pull_back(run, received, learn=learn)
 
-    def view(self, run: Pass) -> Any:
+    def view(self, run: Tape) -> Any:
         """What the mixer gets to see of a batch."""
         return HeadView(run.joined(run.inputs).flatten(1).T, run.joined(run.outputs).T)
 
@@ -145,7 +147,7 @@ class Block(ABC):
         """From the output's shape to the mixer's [units, q, samples]."""
         return output.T[:, None]
 
-    def from_signal(self, run: Pass, signal: Tensor) -> Tensor:
+    def from_signal(self, run: Tape, signal: Tensor) -> Tensor:
         return signal.flatten(0, 1).T
 
     def state(self) -> State:

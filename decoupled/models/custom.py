@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 from decoupled.config import Config, import_factory
-from decoupled.config.settings import Runtime
+from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
-from decoupled.models.block import Block, Site
+from decoupled.models.block import Block, BlockContext
 from decoupled.models.modules import ModuleBlock
 from decoupled.models.network import Plan
 from decoupled.seeds import generator, seeded_torch
@@ -49,7 +49,7 @@ def model_from_factory(config: Config) -> nn.Sequential | None:
         return as_sequential(factory())
 
 
-def stages(model: nn.Sequential, runtime: Runtime | None = None) -> dict[str, nn.Sequential]:
+def stages(model: nn.Sequential, runtime: RuntimeConfig | None = None) -> dict[str, nn.Sequential]:
     """The blocks: each module alone, except that a run of modules that share a tensor is one."""
     runs: list[dict[str, nn.Module]] = []
     owners: dict[torch.Tensor, tuple[int, str]] = {}
@@ -71,7 +71,7 @@ def stages(model: nn.Sequential, runtime: Runtime | None = None) -> dict[str, nn
     return {f"block{next(iter(run))}": nn.Sequential(OrderedDict(run)) for run in runs}
 
 
-def plan_modules(model: nn.Sequential, runtime: Runtime) -> list[Plan]:
+def plan_modules(model: nn.Sequential, runtime: RuntimeConfig) -> list[Plan]:
     return [
         Plan(name, partial(_build, stage=stage), sum(p.numel() for p in stage.parameters()), 0)
         for name, stage in stages(model, runtime).items()
@@ -105,5 +105,5 @@ def load_weights(model: nn.Sequential, blocks: dict[str, dict[str, torch.Tensor]
             tensor.data = blocks[name][key]
 
 
-def _build(site: Site, stage: nn.Sequential) -> Block:
-    return ModuleBlock(site, copy.deepcopy(stage))
+def _build(context: BlockContext, stage: nn.Sequential) -> Block:
+    return ModuleBlock(context, copy.deepcopy(stage))

@@ -12,7 +12,7 @@ from torch.func import functional_call
 from decoupled.config import import_factory
 from decoupled.mixing.mixer import HiddenMixer
 from decoupled.mixing.predictors import FeaturePredictor, linear_predictor
-from decoupled.models.block import Block, Pass, Site
+from decoupled.models.block import Block, BlockContext, Tape
 from decoupled.optimisation.optimisers import Named
 from decoupled.optimisation.weights import Weights
 from decoupled.seeds import seeded_torch
@@ -43,23 +43,23 @@ class _Graph:
 class ModuleBlock(Block):
     """Autograd runs on the stashed weights, so a late backward pass never sees newer ones."""
 
-    def __init__(self, site: Site, module: nn.Module) -> None:
-        self._module = module.to(site.device, site.dtype)
+    def __init__(self, context: BlockContext, module: nn.Module) -> None:
+        self._module = module.to(context.device, context.dtype)
         values = {k: v.detach() for k, v in module.named_parameters()}
-        self._trained = [k for k, v in module.named_parameters() if v.requires_grad and site.lr]
-        optimiser = site.optimiser(from_torch=True) if self._trained else None
-        super().__init__(site, Weights(values, optimiser), dict(module.named_buffers()))
+        self._trained = [k for k, v in module.named_parameters() if v.requires_grad and context.lr]
+        optimiser = context.optimiser(from_torch=True) if self._trained else None
+        super().__init__(context, Weights(values, optimiser), dict(module.named_buffers()))
 
-    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
         if run.carry is None:
             values = {
                 k: v.detach().requires_grad_(k in self._trained) for k, v in run.values.items()
             }
             run.carry = _Graph(values, {k: v.clone() for k, v in run.buffers.items()})
-        wanted = run.training and self.site.passes_down
+        wanted = run.training and self.context.passes_down
         leaves = [x.detach().requires_grad_(wanted and x.is_floating_point()) for x in inputs]
-        draws = self.site.draws("forward", run.step, len(run.saved))
-        with torch.set_grad_enabled(run.training), seeded_torch(draws, self.site.device):
+        draws = self.context.draws("forward", run.step, len(run.saved))
+        with torch.set_grad_enabled(run.training), seeded_torch(draws, self.context.device):
             copies = tuple(x.clone() for x in leaves)  # the module may work in place
             if run.training:
                 outputs = self._call(run.carry, copies, survivors)
@@ -69,13 +69,13 @@ class ModuleBlock(Block):
         run.saved.append((leaves, outputs))
         return tuple(output.detach() for output in outputs)
 
-    def close(self, run: Pass) -> None:
+    def close(self, run: Tape) -> None:
         self.buffers = {name: buffer.detach() for name, buffer in run.carry.buffers.items()}
         if self.mixer is None and run.outputs[0][0].is_floating_point():
             self._attach_predictor(len(self.as_signal(run.outputs[0][0])))
         super().close(run)
 
-    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         roots: list[Tensor] = []
         seeds: list[Tensor] = []
         for k, gradient in enumerate(gradients):
@@ -96,14 +96,16 @@ class ModuleBlock(Block):
         by_input = zip(*(map(gradient_of.get, leaves) for leaves, _ in run.saved), strict=True)
         return tuple(None if ticks[0] is None else join(ticks) for ticks in by_input)
 
-    def view(self, run: Pass) -> Any:
-        return super().view(run) if self.site.is_head else self.as_signal(run.joined(run.outputs))
+    def view(self, run: Tape) -> Any:
+        return (
+            super().view(run) if self.context.is_head else self.as_signal(run.joined(run.outputs))
+        )
 
     def as_signal(self, output: Tensor) -> Tensor:
         moved = _features_first(output)
         return moved.reshape(len(moved), -1, moved.shape[-1])
 
-    def from_signal(self, run: Pass, signal: Tensor) -> Tensor:
+    def from_signal(self, run: Tape, signal: Tensor) -> Tensor:
         like = run.outputs[0][0]
         gradient = signal.new_empty(signal.shape[-1], *like.shape[1:])
         moved = _features_first(gradient)
@@ -125,16 +127,16 @@ class ModuleBlock(Block):
         return output
 
     def _attach_predictor(self, features: int) -> None:
-        site, name = self.site, self.site.config.mixing.predictor
-        if site.mixes and site.ends_group:
+        context, name = self.context, self.context.config.mixing.predictor
+        if context.mixes and context.ends_group:
             make = (
                 linear_predictor if name == "linear" else import_factory(name, "mixing.predictor")
             )
-            with seeded_torch(site.draws("predictor")):
-                module = make(features).to(site.device, site.dtype)
-            predictor = FeaturePredictor(module, site.predictor_optimiser())
-            like = site.place(torch.zeros(()))
-            self.mixer = HiddenMixer(predictor, features, like, site.config.mixing)
+            with seeded_torch(context.draws("predictor")):
+                module = make(features).to(context.device, context.dtype)
+            predictor = FeaturePredictor(module, context.predictor_optimiser())
+            like = context.place(torch.zeros(()))
+            self.mixer = HiddenMixer(predictor, features, like, context.config.mixing)
 
 
 class CellBlock(ModuleBlock):

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from decoupled.config.settings import Model
+from decoupled.config.settings import ModelConfig
 from decoupled.errors import InputError
 from decoupled.models import baselines
-from decoupled.models.block import Block, Site
-from decoupled.models.ends import Embedding, LinearHead, SlotHead
+from decoupled.models.block import Block, BlockContext
+from decoupled.models.heads import Embedding, LinearHead, SlotHead
 from decoupled.models.recurrent import RecurrentLayer
 from decoupled.models.sparse import SparseLayer
 
@@ -16,17 +16,17 @@ from decoupled.models.sparse import SparseLayer
 @dataclass(frozen=True)
 class Plan:
     name: str
-    build: Callable[[Site], Block]
+    build: Callable[[BlockContext], Block]
     parameters: int
     activations: int  # numbers kept for each sample
 
 
-def plan_network(model: Model, inputs: int, outputs: int) -> list[Plan]:
+def plan_network(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     planners = {"sparse": _sparse, "recurrent": _recurrent, "dense": _dense}
     return planners.get(model.kind, _cells)(model, inputs, outputs)
 
 
-def _sparse(model: Model, inputs: int, outputs: int) -> list[Plan]:
+def _sparse(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     fan, features = model.neuron_dim * model.parents, model.width * model.neuron_dim
     if fan > inputs:
         raise InputError(
@@ -41,7 +41,7 @@ def _sparse(model: Model, inputs: int, outputs: int) -> list[Plan]:
     return [*layers, Plan("head", head, features * outputs, outputs)]
 
 
-def _recurrent(model: Model, inputs: int, outputs: int) -> list[Plan]:
+def _recurrent(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     features = model.width * model.neuron_dim
     reads, seen = features * model.parents, model.input_neurons * model.embedding
     layers = [_neurons(model, 0, RecurrentLayer.on_embedding, reads + seen)]
@@ -52,7 +52,7 @@ def _recurrent(model: Model, inputs: int, outputs: int) -> list[Plan]:
     return [_embedding(model, inputs), *layers, Plan("head", head, 2 * slots * features, 2 * slots)]
 
 
-def _dense(model: Model, inputs: int, outputs: int) -> list[Plan]:
+def _dense(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     sizes = [inputs, *[model.width] * model.layers, outputs]
     names = [*(f"layer{k}" for k in range(model.layers)), "head"]
     return [
@@ -61,7 +61,7 @@ def _dense(model: Model, inputs: int, outputs: int) -> list[Plan]:
     ]
 
 
-def _cells(model: Model, inputs: int, outputs: int) -> list[Plan]:
+def _cells(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     plans, width = [_embedding(model, inputs)], model.width
     gates = width * (3 if model.kind == "gru" else 4)
     for k in range(model.layers):
@@ -72,12 +72,14 @@ def _cells(model: Model, inputs: int, outputs: int) -> list[Plan]:
     return [*plans, Plan("head", head, hidden * (width + hidden + outputs), 4 * hidden)]
 
 
-def _embedding(model: Model, inputs: int) -> Plan:
+def _embedding(model: ModelConfig, inputs: int) -> Plan:
     width = model.embedding
     return Plan("embed", partial(Embedding, inputs=inputs), width * (inputs + width + 2), 2 * width)
 
 
-def _neurons(model: Model, number: int, build: Callable[[Site], Block], reads: int) -> Plan:
+def _neurons(
+    model: ModelConfig, number: int, build: Callable[[BlockContext], Block], reads: int
+) -> Plan:
     height = model.slots * (model.neuron_dim + 1)
     kept = model.width * (height + 4 * model.neuron_dim)
     return Plan(f"layer{number}", build, height * (reads + model.width), kept)

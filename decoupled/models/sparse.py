@@ -10,7 +10,7 @@ from torch import Tensor
 from decoupled.kernels import Signal, Trace, Wiring
 from decoupled.mixing.mixer import HiddenMixer
 from decoupled.mixing.predictors import NeuronPredictor
-from decoupled.models.block import Block, Pass, Site
+from decoupled.models.block import Block, BlockContext, Tape
 from decoupled.optimisation.optimisers import Named
 from decoupled.optimisation.weights import NeuronWeights
 from decoupled.tensors import Gradients, Tensors, join
@@ -29,45 +29,49 @@ def rows_of(parents: Tensor, q: int) -> Tensor:
 class SparseLayer(Block):
     EPSILON = 1e-6
 
-    def __init__(self, site: Site, banks: Sequence[Tensor], sources: int, residual: bool) -> None:
-        model = site.config.model
-        placed = tuple(bank.to(site.device) for bank in banks)
+    def __init__(
+        self, context: BlockContext, banks: Sequence[Tensor], sources: int, residual: bool
+    ) -> None:
+        model = context.config.model
+        placed = tuple(bank.to(context.device) for bank in banks)
         self.wiring = Wiring(placed, sources, model.neuron_dim, model.slots, residual)
-        flat = self._draw(site, predictor=False)
-        self._own = NeuronWeights(flat, site.optimiser(), site.kernel, self.wiring, predictor=False)
-        super().__init__(site, self._own, {f"wiring{k}": bank for k, bank in enumerate(placed)})
+        flat = self._draw(context, predictor=False)
+        self._own = NeuronWeights(
+            flat, context.optimiser(), context.kernel, self.wiring, predictor=False
+        )
+        super().__init__(context, self._own, {f"wiring{k}": bank for k, bank in enumerate(placed)})
         self._attach_predictor()
 
     @classmethod
-    def first(cls, site: Site, inputs: int) -> "SparseLayer":
-        model = site.config.model
+    def first(cls, context: BlockContext, inputs: int) -> "SparseLayer":
+        model = context.config.model
         count = model.neuron_dim * model.parents
-        rows = draw_distinct(site.draws("wiring"), model.width, inputs, count)
-        return cls(site, [rows], inputs, residual=False)
+        rows = draw_distinct(context.draws("wiring"), model.width, inputs, count)
+        return cls(context, [rows], inputs, residual=False)
 
     @classmethod
-    def later(cls, site: Site) -> "SparseLayer":
-        model = site.config.model
-        parents = draw_distinct(site.draws("wiring"), model.width, model.width, model.parents)
+    def later(cls, context: BlockContext) -> "SparseLayer":
+        model = context.config.model
+        parents = draw_distinct(context.draws("wiring"), model.width, model.width, model.parents)
         q = model.neuron_dim
-        return cls(site, [rows_of(parents, q)], model.width * q, residual=True)
+        return cls(context, [rows_of(parents, q)], model.width * q, residual=True)
 
-    def forward(self, run: Pass, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
         return (self._fire(run, inputs[0].flatten(1).T).T,)
 
-    def pull_back(self, run: Pass, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None
         signal = self.as_signal(gradients[0])
         if learn:
             self._own.add_signal(Signal(run.saved, signal))
-        if not self.site.passes_down:
+        if not self.context.passes_down:
             return ()
-        kernel, weights = self.site.kernel, run.values["neurons"]
+        kernel, weights = self.context.kernel, run.values["neurons"]
         ticks = zip(run.saved, self._by_tick(run, signal), strict=True)
         below = join([kernel.backward(self.wiring, weights, *tick) for tick in ticks], 1).T
         return (below.unflatten(1, run.inputs[0][0].shape[1:]),)
 
-    def view(self, run: Pass) -> list[Trace]:
+    def view(self, run: Tape) -> list[Trace]:
         return run.saved
 
     def as_signal(self, output: Tensor) -> Tensor:
@@ -78,41 +82,43 @@ class SparseLayer(Block):
         self.buffers = buffers
         banks = tuple(buffers[f"wiring{k}"] for k in range(len(buffers)))
         self.wiring = self._own.wiring = dataclasses.replace(self.wiring, banks=banks)
-        if self.site.mixes:
+        if self.context.mixes:
             self._predicting.wiring = self.wiring
 
-    def _fire(self, run: Pass, source: Tensor) -> Tensor:
-        kernel, weights = self.site.kernel, run.values["neurons"]
+    def _fire(self, run: Tape, source: Tensor) -> Tensor:
+        kernel, weights = self.context.kernel, run.values["neurons"]
         output, trace = kernel.forward(self.wiring, weights, source, keep=run.training)
         run.saved.append(trace)
         return output
 
-    def _by_tick(self, run: Pass, signal: Tensor) -> Sequence[Tensor]:
+    def _by_tick(self, run: Tape, signal: Tensor) -> Sequence[Tensor]:
         if len(run.saved) == 1:
             return [signal]
         return signal.split_with_sizes([trace.samples for trace in run.saved], 2)
 
     def _random_predictor(self) -> bool:
-        return self.site.config.mixing.controller in ("paper", "fixed")
+        return self.context.config.mixing.controller in ("paper", "fixed")
 
     def _attach_predictor(self) -> None:
-        site, wiring = self.site, self.wiring
-        if site.mixes:
+        context, wiring = self.context, self.wiring
+        if context.mixes:
             if self._random_predictor():
-                flat = self._draw(site, predictor=True)
+                flat = self._draw(context, predictor=True)
             else:
-                flat = site.place(torch.zeros(wiring.size(predictor=True)))
-            optimiser = site.predictor_optimiser()
-            self._predicting = NeuronWeights(flat, optimiser, site.kernel, wiring, predictor=True)
+                flat = context.place(torch.zeros(wiring.size(predictor=True)))
+            optimiser = context.predictor_optimiser()
+            self._predicting = NeuronWeights(
+                flat, optimiser, context.kernel, wiring, predictor=True
+            )
             predictor = NeuronPredictor(self._predicting, self.EPSILON)
-            self.mixer = HiddenMixer(predictor, wiring.neurons, flat, site.config.mixing)
+            self.mixer = HiddenMixer(predictor, wiring.neurons, flat, context.config.mixing)
 
-    def _draw(self, site: Site, *, predictor: bool) -> Tensor:
+    def _draw(self, context: BlockContext, *, predictor: bool) -> Tensor:
         """Normal(0, 1 / d)."""
-        draws = site.draws("predictor" if predictor else "weights")
+        draws = context.draws("predictor" if predictor else "weights")
         size = self.wiring.size(predictor=predictor)
         flat = torch.from_numpy(draws.standard_normal(size, np.float32) * self.wiring.scale)
         if not predictor:
             for matrix in self.wiring.matrices(flat):
                 matrix[:, : self.wiring.slots, -1] = 0
-        return site.place(flat)
+        return context.place(flat)

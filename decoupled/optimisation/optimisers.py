@@ -9,7 +9,7 @@ from torch import Tensor
 
 from decoupled.config import import_factory
 from decoupled.config.keys import nearest
-from decoupled.config.settings import Optimiser as OptimiserSettings
+from decoupled.config.settings import OptimiserConfig
 from decoupled.errors import InputError
 from decoupled.kernels import AdamStep, Kernel
 from decoupled.tensors import State
@@ -59,7 +59,7 @@ class KernelAdam:
 class TorchOptimiser:
     """Steps parameters of its own, and hands out copies of them unless `in_place`."""
 
-    def __init__(self, settings: OptimiserSettings, lr: float, *, in_place: bool) -> None:
+    def __init__(self, settings: OptimiserConfig, lr: float, *, in_place: bool) -> None:
         self._settings, self._lr, self._in_place = settings, lr, in_place
         self._parameters: Named = {}
         self._optimiser: Any = None
@@ -96,7 +96,7 @@ class TorchOptimiser:
         return tensor.detach() if self._in_place else tensor.detach().clone()
 
 
-def make_torch_optimiser(settings: OptimiserSettings, parameters: Named, lr: float) -> Any:
+def make_torch_optimiser(settings: OptimiserConfig, parameters: Named, lr: float) -> Any:
     known = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
     if ":" in settings.kind:
         factory = import_factory(settings.kind, "optimiser.kind")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from decoupled.checkpoint.files import writing
 from decoupled.errors import missing_extra
-from decoupled.training.files import writing
 
 # POPGym's cells (free, wall, start, goal), then a visited square and the agent.
 _COLOURS = np.array(

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
+from decoupled.checkpoint.files import write_whole, writing
 from decoupled.report.figures import expert_figure, png, study_figures
 from decoupled.report.series import Estimate, Series, gather
-from decoupled.training.files import write_whole, writing
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from decoupled.training.watchers import Watcher
+from decoupled.metrics.callbacks import Callback
 
 _PLAIN_LINES = 20
 
@@ -47,7 +47,7 @@ class Bar:
         self._live = None
 
 
-class ProgressWatcher(Watcher):
+class ProgressCallback(Callback):
     def __init__(self, steps: int) -> None:
         self._steps, self._bar = steps, Bar("step")
         self._score: float | None = None

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from decoupled.checkpoint.files import read_json
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config.keys import settings_of
 from decoupled.errors import InputError
-from decoupled.training.files import read_json
-from decoupled.training.folder import RunFolder
 
 Line = dict[str, Any]
 _RESAMPLES = 2000

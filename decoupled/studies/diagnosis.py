@@ -15,20 +15,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.store import newest_checkpoint
 from decoupled.config.keys import Settings
 from decoupled.errors import InputError
-from decoupled.mixing.mixer import Guess
-from decoupled.models.block import Block, Pass
-from decoupled.runtime.devices import device_of, prepare_process
-from decoupled.tasks.choice import make_task
+from decoupled.launcher.devices import device_of, prepare_process
+from decoupled.launcher.offline import play_through
+from decoupled.mixing.mixer import Prediction
+from decoupled.models.block import Block, Tape
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.serialisation import unpack_state
+from decoupled.pipeline.stash import Stash
+from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Task
 from decoupled.tensors import Gradients, map_tensors
-from decoupled.training.checkpoints import newest_checkpoint
-from decoupled.training.folder import RunFolder
-from decoupled.training.inference import play_through
-from decoupled.training.job import make_job
-from decoupled.training.packing import unpack_state
-from decoupled.training.stash import Stash
 
 # received is this block's g as it arrives, with the predictions of later blocks already in it.
 ESTIMATORS = ("true", "received", "synthetic", "mixed")
@@ -124,7 +124,7 @@ def _estimates(blocks: list[Block], task: Task, step: int, redraw: int) -> dict[
     outcome = play_through(task.play(step), [stash])
     before = [dict(block.mixer.state()) if block.mixer else None for block in blocks]
     stash.close()
-    true = mixed = map_tensors(lambda g: g.to(blocks[0].site.device), outcome.gradients)
+    true = mixed = map_tensors(lambda g: g.to(blocks[0].context.device), outcome.gradients)
     found = {}
     for block, run, state in reversed(list(zip(blocks, stash.passes, before, strict=True))):
         guess = run.guess
@@ -140,7 +140,7 @@ def _estimates(blocks: list[Block], task: Task, step: int, redraw: int) -> dict[
 
 
 def _pull(
-    block: Block, run: Pass, guess: Guess | None, received: Gradients
+    block: Block, run: Tape, guess: Prediction | None, received: Gradients
 ) -> tuple[Tensor, Gradients]:
     run.guess = guess
     at_input = block.backward(run, received, own=True, learn=True)

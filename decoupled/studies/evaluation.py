@@ -12,19 +12,19 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed
 from decoupled.config.keys import Settings
 from decoupled.errors import InputError
+from decoupled.launcher.devices import device_of, prepare_process
+from decoupled.launcher.offline import play_through, trained_blocks
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.stash import Stash
 from decoupled.report.animation import maze_frame, save_animation
-from decoupled.runtime.devices import device_of, prepare_process
-from decoupled.tasks.choice import make_task
-from decoupled.tasks.environments import LocalEnvironments
+from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.episodes import EpisodeTask
+from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Play
-from decoupled.training.folder import RunFolder
-from decoupled.training.inference import play_through, trained_blocks
-from decoupled.training.job import make_job
-from decoupled.training.stash import Stash
 
 _PURPOSE = "fresh"
 

@@ -8,16 +8,16 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from decoupled.checkpoint.files import write_json, writing
+from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.store import require_fit
 from decoupled.config.keys import differences, settings_of
 from decoupled.errors import InputError, RunError
-from decoupled.runtime.children import Child, can_fork
-from decoupled.runtime.devices import take_turns_on_gpus
-from decoupled.runtime.launch import launch
+from decoupled.launcher.children import Child, can_fork
+from decoupled.launcher.devices import take_turns_on_gpus
+from decoupled.launcher.launch import launch
 from decoupled.studies.grid import Entry
 from decoupled.studies.tables import write_csv
-from decoupled.training.checkpoints import require_fit
-from decoupled.training.files import write_json, writing
-from decoupled.training.folder import RunFolder
 
 FORMAT = 1
 _COLUMNS = ("mean_score", "final_score", "samples", "seconds")

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from decoupled.training.files import write_whole
+from decoupled.checkpoint.files import write_whole
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from decoupled.config import Config
+from decoupled.losses.distributions import Categorical, policy_gradient
 from decoupled.seeds import generator
-from decoupled.tasks.images import Images
-from decoupled.tasks.policies import Categorical, policy_gradient
+from decoupled.tasks.data.images import Images
 from decoupled.tasks.task import EVALUATION_CHUNK, Observation, Outcome, Play, Task, Trial
 from decoupled.tensors import Tensors
 

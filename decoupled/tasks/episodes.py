@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from decoupled.config import Config
+from decoupled.losses.distributions import policy_gradient
 from decoupled.seeds import generator, seeded_globals
-from decoupled.tasks.environments import Environments, LocalEnvironments
-from decoupled.tasks.policies import policy_gradient
-from decoupled.tasks.registry import ESCAPE, EXPLORE, EnvFactory, make_env
-from decoupled.tasks.spaces import Interface
+from decoupled.tasks.envs.factory import ESCAPE, EXPLORE, EnvFactory, make_env
+from decoupled.tasks.envs.spaces import Interface
+from decoupled.tasks.envs.vector import Environments, LocalEnvironments
+from decoupled.tasks.envs.workers import WorkerEnvironments
 from decoupled.tasks.task import Observation, Outcome, Play, Task
-from decoupled.tasks.workers import WorkerEnvironments
 from decoupled.tensors import Tensors
 
 

@@ -1,0 +1,1 @@
+"""The sections of a config. docs/settings.md is made from them."""

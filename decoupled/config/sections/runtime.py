@@ -1,0 +1,42 @@
+"""Where the groups run, and how slow their links are made."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from decoupled.config.sections.declaration import setting
+
+
+@dataclass(frozen=True)
+class RuntimeConfig:
+    kind: Literal["sim", "zmq", "torch"] = setting(
+        "sim", "One process, processes over ZeroMQ, or torch.distributed ranks."
+    )
+    groups: int = setting(1, "Number of groups.", least=1, most=1000)
+    split: tuple[int, ...] = setting((), "Blocks in each group. Empty: balance them.", least=1)
+    balance: Literal["counted", "measured"] = setting(
+        "counted", "Balance the groups by counted costs, or time the blocks and write the split."
+    )
+    threads: int = setting(1, "Threads in each process.", least=1, most=1024)
+    device: Literal["auto", "cpu", "cuda"] = setting("auto", "auto: GPUs where there are some.")
+    kernel: Literal["auto", "native", "torch"] = setting("auto", "auto: native on a CPU.")
+    dtype: Literal["float32", "float64"] = setting("float32", "Precision of weights and messages.")
+    address: str = setting(
+        "", "Where a ZeroMQ coordinator listens, as `tcp://HOST:PORT`. Empty: private ipc sockets."
+    )
+    remote: bool = setting(
+        False, "Wait for `decoupled worker` commands instead of starting groups."
+    )
+    key_file: str = setting(
+        "",
+        "The key of ZeroMQ's tcp links; made if absent. Empty: `run.key` in the run folder.",
+        path=True,
+    )
+
+
+@dataclass(frozen=True)
+class EmulateConfig:
+    link_ms: float = setting(
+        0.0, "Delay on every message between one machine's processes.", least=0
+    )
+    stall_ms: float = setting(0.0, "Length of the first group's random stalls.", least=0)
+    stall_share: float = setting(0.1, "Share of its steps that stall.", least=0, most=1)

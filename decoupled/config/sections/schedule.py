@@ -1,0 +1,16 @@
+"""When a gradient is applied."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from decoupled.config.sections.declaration import setting
+
+
+@dataclass(frozen=True)
+class ScheduleConfig:
+    lag: int = setting(0, "Steps that a gradient may take to cross a link.", least=0, most=1000)
+    early: bool = setting(True, "Apply synthetic gradients before the true ones arrive.")
+    order: Literal["fixed", "eager", "replay"] = setting(
+        "fixed", "Apply gradients at their lag, on arrival, or as `schedule.record` says."
+    )
+    record: str = setting("", "The `order.jsonl` of an eager run, to replay.", path=True, free=True)

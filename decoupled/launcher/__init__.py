@@ -1,0 +1,1 @@
+"""Starting, placing, supervising and stopping a run's processes."""

@@ -1,0 +1,56 @@
+"""Where a node's time and bytes go. Nothing here affects a result."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import psutil
+
+from decoupled.config import Config
+from decoupled.processes import peak_memory
+from decoupled.seeds import generator
+
+MAX_SPANS = 200_000
+WORK = ("forward", "own part", "neighbour's part", "late part", "rehearsal", "update", "play")
+
+
+class Profiler:
+    def __init__(
+        self,
+        config: Config,
+        clock: Callable[[], float] = time.time,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self.clock, self._sleep, self._config = clock, sleep, config
+        self.spans: list[tuple[str, int, float, float]] = []
+        self._totals: dict[str, float] = defaultdict(float)
+        self._totals["start_bytes"] = psutil.Process().memory_info().rss
+
+    @contextmanager
+    def span(self, name: str, step: int) -> Iterator[None]:
+        start = self.clock()
+        yield
+        end = self.clock()
+        if name in WORK:
+            self._totals["busy_seconds"] += end - start
+        self._note(name, step, start, end)
+
+    def sent(self, kind: str, step: int, peer: str, size: int) -> None:
+        self._totals[f"bytes_to_{peer}"] += size
+        if self._config.log.timeline:
+            self._note(f"{kind} to {peer}", step, now := self.clock(), now)
+
+    def stall(self, step: int) -> None:
+        """The random stalls of `emulate.stall_ms`."""
+        emulate = self._config.emulate
+        if emulate.stall_ms and generator(0, "stalls", step).random() < emulate.stall_share:
+            with self.span("stall", step):
+                self._sleep(emulate.stall_ms / 1000)
+
+    def usage(self) -> dict[str, float]:
+        return {**self._totals, "peak_bytes": peak_memory()}
+
+    def _note(self, name: str, step: int, start: float, end: float) -> None:
+        if self._config.log.timeline and len(self.spans) < MAX_SPANS:
+            self.spans.append((name, step, start, end))

@@ -1,1 +1,0 @@
-"""Starting, connecting and watching the processes of a run."""

@@ -1,0 +1,1 @@
+"""Gymnasium environments, a batch at a time."""

@@ -1,1 +1,0 @@
-"""Groups and the coordinator: state machines that turn messages into messages. No sockets."""

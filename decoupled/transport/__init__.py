@@ -1,0 +1,1 @@
+"""Moving messages: the codec, and one folder for each kind of link."""

@@ -1,0 +1,81 @@
+"""A message as a msgpack header and one raw frame for each tensor."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import torch
+from torch import Tensor
+
+from decoupled.errors import RunError
+from decoupled.pipeline.messages import Message
+from decoupled.tensors import dense, packed
+
+MAX_HEADER_BYTES = 1 << 26
+MAX_MESSAGE_BYTES = 1 << 33
+MAX_DIMENSIONS = 16
+_NAMES = "float16 bfloat16 float32 float64 complex64 complex128 uint8 int8 int16 int32 int64 bool"
+_DTYPES: dict[str, torch.dtype] = {name: getattr(torch, name) for name in _NAMES.split()}
+
+
+class Envelope(msgspec.Struct, frozen=True, array_like=True):
+    sender: int
+    sent_at: float
+    message: Message | None  # None is goodbye: the sender has finished, and all is well
+
+
+class MalformedError(RunError):
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"a malformed message arrived: {cause}")
+
+
+def encode(envelope: Envelope) -> tuple[bytes, list[Tensor]]:
+    """The header, and the frames as flat bytes on their tensors' devices."""
+    frames: list[Tensor] = []
+
+    def describe(tensor: Any) -> object:
+        tensor = dense(tensor)
+        frames.append(packed(tensor).view(torch.uint8))
+        return str(tensor.dtype).removeprefix("torch."), tuple(tensor.shape), tensor.stride()
+
+    header = msgspec.msgpack.encode(envelope, enc_hook=describe)
+    if (size := sum(map(len, frames))) > MAX_MESSAGE_BYTES or len(header) > MAX_HEADER_BYTES:
+        raise RunError(f"a message of {size + len(header)} bytes is over the limit")
+    return header, frames
+
+
+def decode(header: bytes, frame: Callable[[int], Tensor]) -> Envelope:
+    """`frame(size)` gives each tensor's bytes, or room for them, once its size has been checked."""
+    room = MAX_MESSAGE_BYTES
+
+    def rebuild(kind: type, description: object) -> Tensor:
+        nonlocal room
+        name, shape, strides = msgspec.convert(description, tuple[str, list[int], list[int]])
+        if name not in _DTYPES or not len(shape) == len(strides) <= MAX_DIMENSIONS:
+            raise ValueError(f"no tensor has the type {name!r:.40} and these dimensions")
+        if not all(0 <= number <= MAX_MESSAGE_BYTES for number in shape + strides):
+            raise ValueError("a size or stride is out of range")
+        count = math.prod(shape)
+        if count and sum((n - 1) * step for n, step in zip(shape, strides, strict=True)) >= count:
+            raise ValueError("a tensor's strides reach past its end")
+        room -= (size := count * _DTYPES[name].itemsize)
+        if room < 0:
+            raise ValueError(f"its tensors are over the limit of {MAX_MESSAGE_BYTES} bytes")
+        return frame(size).view(_DTYPES[name]).as_strided(shape, strides)
+
+    if len(header) > MAX_HEADER_BYTES:
+        raise MalformedError(f"its header is over the limit of {MAX_HEADER_BYTES} bytes")
+    try:
+        return msgspec.msgpack.decode(header, type=Envelope, dec_hook=rebuild)
+    except (msgspec.DecodeError, ValueError, RuntimeError, MemoryError) as error:
+        raise MalformedError(error) from None
+
+
+def to_host(frame: Tensor) -> Tensor:
+    """Through pinned memory, which a GPU writes to directly."""
+    return frame if frame.is_cpu else host_buffer(len(frame), pinned=True).copy_(frame)
+
+
+def host_buffer(size: int, *, pinned: bool) -> Tensor:
+    return torch.empty(size, dtype=torch.uint8, pin_memory=pinned)

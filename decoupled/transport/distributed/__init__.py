@@ -1,0 +1,1 @@
+"""Links over torch.distributed: NCCL on GPUs, else Gloo."""

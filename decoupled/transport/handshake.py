@@ -1,0 +1,61 @@
+"""What processes tell each other before a run starts."""
+
+import os
+import socket
+from typing import TypeVar
+
+import msgspec
+
+from decoupled.config import Config
+from decoupled.config.keys import KEYS, Settings, differences, settings_of
+from decoupled.pipeline.job import Outline
+from decoupled.version import __version__
+
+T = TypeVar("T")
+MAX_BYTES = 1 << 22
+
+
+class Hello(msgspec.Struct, frozen=True):
+    """Its fields never change, so that any two versions can name each other."""
+
+    version: str
+    group: int
+    host: str
+    pid: int
+    address: str = ""  # where its ZeroMQ inbox listens
+    settings: Settings | None = None  # if it has a config of its own
+    restarts: int = 0
+
+
+class Welcome(msgspec.Struct, frozen=True):
+    refusal: str = ""
+    settings: Settings = {}
+    outline: Outline | None = None
+    hellos: dict[int, Hello] = {}
+    folder: str = ""
+
+
+def hello(group: int, address: str = "", config: Config | None = None, restarts: int = 0) -> Hello:
+    settings = settings_of(config) if config else None
+    return Hello(__version__, group, socket.gethostname(), os.getpid(), address, settings, restarts)
+
+
+def objection(peer: Hello, config: Config) -> str:
+    """Why the coordinator refuses a peer, if it does."""
+    who = f"group{peer.group} on {peer.host}"
+    if peer.version != __version__:
+        return f"{who} runs decoupled {peer.version}, but the coordinator runs {__version__}"
+    if not 0 <= peer.group < config.runtime.groups:
+        return f"there is no {who}: the groups are 0 to {config.runtime.groups - 1}"
+    if peer.settings is not None:
+        found = differences(peer.settings, settings_of(config))
+        if other := [words for key, words in found.items() if not KEYS[key].rules.get("path")]:
+            return f"{who} has another config: the coordinator has {'; '.join(other)}"
+    return ""
+
+
+def parse(data: bytes, kind: type[T]) -> T | None:
+    try:
+        return msgspec.msgpack.decode(data, type=kind)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return None

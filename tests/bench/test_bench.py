@@ -1,0 +1,80 @@
+"""The benchmark's parts. No test here asserts a speed."""
+
+import json
+
+import pytest
+import torch
+
+from decoupled.bench.plain import PlainTrainer
+from decoupled.bench.prediction import Links, predict_step
+from decoupled.config import load_config
+from decoupled.launcher.costs import Cost
+from decoupled.pipeline.job import make_job
+from decoupled.tasks.factory import make_task
+from tests.helpers import CPU, SIZES, as_flags, command, finish, run_groups, small
+
+
+@pytest.mark.parametrize(("name", "fit"), [("digits", "before"), ("escape", "after")])
+def test_the_autograd_rival_takes_the_same_steps_as_we_do(name, fit):
+    paper = {
+        "mixing__controller": "paper",
+        "mixing__fit": fit,
+        "mixing__head": "none",
+        "mixing__lambda_init": 0.7,
+    }
+    config = small(
+        name,
+        steps=3,
+        schedule__lag=0,
+        runtime__dtype="float64",
+        optimiser__head_lr="same",
+        model__layers=2,
+        **paper,
+    )
+    task = make_task(config)
+    rival = PlainTrainer(config, task, make_job(config, task).build(None, CPU), compiled=False)
+    for step in range(3):
+        rival.step(step)
+    ours = [block for group in run_groups(config)[0] for block in group.blocks if block.mixer]
+    for layer, block in zip(rival.network.layers, ours, strict=True):
+        maps = [
+            matrix[..., :-1] for matrix in block.wiring.matrices(block.weights.values["neurons"])
+        ]
+        torch.testing.assert_close([x.detach() for x in layer.maps], maps, atol=1e-9, rtol=0)
+        torch.testing.assert_close(
+            layer.lam, block.mixer.controller.state["lambda"], atol=1e-9, rtol=0
+        )
+
+
+@pytest.mark.parametrize(
+    ("lag", "links", "milliseconds"),
+    [
+        (
+            0,
+            Links(0, 1e9),
+            4 * 3 + 1,
+        ),  # forward and backward in series, then the first group's update
+        (1, Links(0, 1e9), 4),  # every group always busy
+        (0, Links(10, 1e9), 4 * 3 + 1 + 8 * 10),  # four hops down to the coordinator, and four back
+        (8, Links(10, 1e9), 4),
+        (8, Links(0, 1), 8),  # a megabyte takes 8 ms
+    ],
+)
+def test_the_virtual_clock_agrees_with_arithmetic(lag, links, milliseconds):
+    groups = [[Cost(0.001, 0.002, 0.001, 1_000_000)]] * 4
+    predicted = predict_step(load_config(None, {"schedule.lag": lag}), groups, links)
+    assert 1000 * predicted == pytest.approx(milliseconds, rel=0.01)
+
+
+@pytest.mark.parametrize(("suites", "ranks"), [(["operators", "sleep"], 0), (["pipelining"], 3)])
+def test_the_command_writes_a_table_json_and_a_plot(tmp_path, suites, ranks):
+    flags = as_flags(SIZES | {"task.data": "digits", "steps": 8})
+    done = finish(
+        command("bench", *suites, "--repeats", 1, "--run-dir", tmp_path, *flags, ranks=ranks)
+    )
+    assert done.returncode == 0, done.stderr
+    results = json.loads((tmp_path / "bench.json").read_text())["results"]
+    assert len(results) == 2 and (tmp_path / "bench.png").stat().st_size
+    for title, rows in results.items():
+        assert done.stdout.count(title) == 1 and rows[0]["ratio"] == 1
+        assert all(row["least"] <= row["median"] <= row["most"] for row in rows)

@@ -1,0 +1,42 @@
+"""Run folders that releases wrote. They must never be made again."""
+
+import json
+import shutil
+
+import pytest
+import safetensors.torch
+import torch
+
+from decoupled.checkpoint.folder import RunFolder
+from tests.fuzz import STORED
+from tests.helpers import train
+
+
+@pytest.mark.parametrize("name", ["digits", "escape", "modules"])
+def test_a_finished_run_of_format_1_opens_and_goes_on(tmp_path, name):
+    run = RunFolder(shutil.copytree(STORED / name, tmp_path / name))
+    stored, steps = run.weights(), run.summary()["steps"]
+    train(run.config(), run.path, resume=True)
+    torch.testing.assert_close(run.weights(), stored, atol=1e-3, rtol=0)
+    summary = train(run.config({"steps": steps + 3}), run.path, resume=True)
+    assert (summary["resumed_from_step"], len(run.metrics())) == (steps, steps + 3)
+
+
+@pytest.mark.parametrize("name", ["bandit", "episodes", "padded", "modules"])
+@pytest.mark.parametrize("kind", ["sim", "zmq"])
+def test_an_interrupted_run_of_format_1_ends_as_that_release_ended_it(tmp_path, name, kind):
+    """Each has batches in flight. The tolerance allows for another processor's rounding."""
+    run = RunFolder(shutil.copytree(STORED / f"{name}-interrupted", tmp_path / name))
+    stopped = run.summary()["steps"]
+    summary = train(run.config({"runtime.kind": kind}), run.path, resume=True)
+    assert (summary["status"], summary["resumed_from_step"]) == ("finished", stopped)
+    torch.testing.assert_close(
+        safetensors.torch.load_file(run / "weights.safetensors"),
+        safetensors.torch.load_file(STORED / "unbroken" / f"{name}.safetensors"),
+        atol=1e-4,
+        rtol=0,
+    )
+    lines = (STORED / "unbroken" / f"{name}.jsonl").read_text().splitlines()
+    for row, expected in zip(run.metrics(), map(json.loads, lines), strict=True):
+        for key in expected.keys() - {"seconds"}:
+            assert row[key] == pytest.approx(expected[key], abs=1e-3), (row["step"], key)

@@ -1,0 +1,189 @@
+"""Recorded steps of the authors' implementation, fed through the real coordinator and groups."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from decoupled.config import load_config
+from decoupled.losses.distributions import Categorical
+from decoupled.models.sparse import SparseLayer, rows_of
+from decoupled.pipeline.messages import Activation, Report
+from decoupled.tasks.bandit import Bandit
+from decoupled.tasks.data.images import Images
+from decoupled.tasks.envs.vector import Stepped
+from decoupled.tasks.episodes import EpisodeTask
+from decoupled.tasks.task import Observation, Task
+from tests.helpers import SHARED, run_groups
+
+CASES = sorted((SHARED / "golden").glob("*.json")) or [
+    pytest.param(None, marks=pytest.mark.skip(reason=f"no recorded steps in {SHARED}"))
+]
+NAMES = {
+    "steps": "steps",
+    "batch": "task.batch",
+    "lr": "optimiser.lr",
+    "clip": "optimiser.clip",
+    "gamma": "loss.discount",
+    "entropy": "loss.entropy",
+    "predictor_lr": "mixing.predictor_lr",
+    "lambda_init": "mixing.lambda_init",
+    "lambda_momentum": "mixing.momentum",
+} | {
+    key: f"model.{key}"
+    for key in "layers width neuron_dim slots parents embedding input_neurons head_slots".split()  # noqa: SIM905
+}
+
+
+class RecordedBandit(Bandit):
+    def __init__(self, config, case, data):
+        blank = Images(np.zeros((1, case["inputs"])), np.array([case["actions"] - 1]), 0, 1)
+        super().__init__(config, blank, blank)
+        self.data = data
+
+    def draw(self, step):
+        return self.data[f"step{step}/context"], None
+
+    def pull(self, step, logits, labels):
+        return self.data[f"step{step}/action"], self.data[f"step{step}/reward"].to(self.dtype)
+
+
+class RecordedEpisodes(EpisodeTask):
+    """Its own environments and its own policy's sampler, which both read from the record."""
+
+    def __init__(self, config, case, data):
+        Task.__init__(self, config)
+        self.data, self.inputs, self.outputs = data, case["inputs"], case["actions"]
+        self.cap, self.is_maze = case["time"], True
+        self._environments = self.interface = self.policy = self
+        self.assess = Categorical([self.outputs]).assess
+
+    def play(self, step):
+        play, outputs = super().play(step), None
+        for observation in self.data[f"step{step}/observation"]:  # padded steps have their own
+            play.send(outputs)
+            outputs = yield Observation((observation.to(self.dtype),))
+        with pytest.raises(StopIteration) as end:
+            play.send(outputs)
+        return end.value.value
+
+    def reset(self, batch, seeds):
+        self.prefix, self.tick = f"step{batch}/", 0
+        return np.zeros((len(seeds), self.inputs))
+
+    def sample(self, logits, draws):
+        return self.data[self.prefix + "action"][self.tick, :, None].numpy()
+
+    def step(self, batch, live, sampled):
+        reward = self.data[self.prefix + "reward"][self.tick].numpy()[live]
+        self.tick += 1
+        done = self.data[self.prefix + "length"].numpy()[live] == self.tick
+        return Stepped(np.zeros((len(live), self.inputs)), reward, done, done)
+
+    def release(self, batch):
+        pass
+
+    def describe(self):
+        return {}
+
+    def close(self):
+        pass
+
+
+def views(block, values, prefix=""):
+    """(recorded name, which neurons, a view of ours) for a block's tensors."""
+    if not isinstance(block, SparseLayer):
+        named = dict(values)
+        if "keys_and_maps" in values:
+            named = dict(
+                zip(("keys", "A"), values["keys_and_maps"], strict=True), b=values["biases"]
+            )
+        return [(f"{block.name}/{name}", slice(None), view) for name, view in named.items()]
+    found, start, slots = [], 0, block.wiring.slots
+    for matrix in block.wiring.matrices(values["neurons"]):
+        maps = matrix[:, 0 if prefix else slots :].unflatten(1, (slots, -1))
+        neurons, inputs = slice(start, start := start + len(matrix)), slice(matrix.shape[2] - 1)
+        found += [(f"{block.name}/{prefix}A", (neurons, ..., inputs), maps[..., :-1])]
+        found += [(f"{block.name}/{prefix}b", neurons, maps[..., -1])]
+        if not prefix:
+            found += [(f"{block.name}/keys", (neurons, ..., inputs), matrix[:, :slots, :-1])]
+    return found
+
+
+def all_views(block):
+    found = views(block, block.weights.values)
+    if block.mixer:
+        found += views(block, block.mixer.weights.values, "predictor_")
+        found += [(f"{block.name}/lambda", slice(None), block.mixer.controller.state["lambda"])]
+    return found
+
+
+@pytest.mark.golden
+@pytest.mark.parametrize("path", CASES, ids=lambda path: path and path.stem)
+@pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.parametrize(
+    ("kernel", "dtype", "tolerance"), [("torch", "float64", 1e-7), ("native", "float32", 1e-5)]
+)
+def test_recorded_steps(path, groups, kernel, dtype, tolerance):
+    case = json.loads(path.read_text())
+    data = {
+        key: torch.from_numpy(value) for key, value in np.load(path.with_suffix(".npz")).items()
+    }
+    recurrent = case["kind"] == "recurrent"
+    settings = {NAMES[key]: value for key, value in case.items() if key in NAMES}
+    settings |= {"runtime.kernel": kernel, "runtime.dtype": dtype, "runtime.groups": groups}
+    settings |= {"mixing.padded": recurrent, "runtime.device": "cpu"}
+    config = load_config("paper-escape" if recurrent else "paper-mnist", settings)
+    task = (RecordedEpisodes if recurrent else RecordedBandit)(config, case, data)
+    task.trials = lambda *_: iter(())
+    unchecked = {
+        k for k in data if any(w in k for w in ("/grad/", "/after/", "logits", "schedule"))
+    }
+    moments, logits = {}, []
+
+    def compare(key, ours, where=slice(None)):
+        unchecked.discard(key)
+        torch.testing.assert_close(
+            ours.double(), data[key][where], atol=tolerance, rtol=0, msg=lambda m: f"{key}: {m}"
+        )
+
+    def prepare(blocks):
+        for block in blocks:
+            if isinstance(block, SparseLayer):
+                rows = data[f"wiring/{block.name}"]
+                if recurrent or block.name != "layer0":
+                    rows = rows_of(rows, case["neuron_dim"])
+                banks = [bank.clone() for bank in block.wiring.banks]
+                for bank, own in zip(banks, rows.split([len(b) for b in banks]), strict=True):
+                    bank[:, : own.shape[1]] = own
+                block.load_buffers({f"wiring{k}": bank for k, bank in enumerate(banks)})
+            for name, where, view in all_views(block):
+                view.copy_(data[f"init/{name}"][where])
+
+    def tap(group, peer, message):
+        step = f"step{message.step}"
+        if isinstance(message, Activation):
+            logits.extend(message.tensors if group.is_last else ())
+            if message.last and group.is_last:
+                compare(f"{step}/logits", torch.stack(logits) if recurrent else logits[0])
+                logits.clear()
+            for block in group.blocks if recurrent and message.last else ():
+                if block.name == "layer0":
+                    schedule = block.lambda_schedule(
+                        block.mixer.controller.state["lambda"], case["time"]
+                    )
+                    compare(f"{step}/lambda_schedule", torch.stack(schedule))
+        for block in group.blocks if isinstance(message, Report) else ():
+            for name, where, view in all_views(block):
+                compare(f"{step}/after/{name}", view, where)
+            given = {}  # Adam's first moment shows the gradient that it was given
+            for name, entry in block.weights.state()["optimiser"].items():
+                first = entry["first"].double().clone()
+                given[name] = (first - 0.9 * moments.get((block.name, name), 0)) / 0.1
+                moments[block.name, name] = first
+            for name, where, view in views(block, given):
+                compare(f"{step}/grad/{name}", view, where)
+
+    run_groups(config, task=task, prepare=prepare, tap=tap)
+    assert not unchecked
