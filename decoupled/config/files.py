@@ -1,17 +1,15 @@
 """Configs from files, shipped names and `--set`, and back to a file."""
 
 import dataclasses
-import tomllib
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
-from decoupled.config.keys import KEYS, Settings, flatten, merge, nearest
+from decoupled.config.keys import KEYS, Settings, canonical, flatten, merge, nearest
 from decoupled.config.settings import Config
-from decoupled.config.text import read_toml, where
+from decoupled.config.text import parse_value, read_toml, where
+from decoupled.config.values import checked_path, folded
 from decoupled.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
@@ -24,9 +22,10 @@ def shipped(folder: Path = SHIPPED) -> dict[str, Path]:
 
 def find(name: str | Path, folder: Path = SHIPPED) -> Path:
     """A file, or else the shipped file of that name."""
-    path, known = Path(name).expanduser(), shipped(folder)
-    if str(name) in known and not path.is_file():
-        return known[str(name)]
+    path, known = checked_path(name, repr(str(name))), shipped(folder)
+    respelled = {folded(stem): file for stem, file in known.items()}
+    if folded(str(name)) in respelled and not path.is_file():
+        return respelled[folded(str(name))]
     if not path.exists():
         raise InputError(
             f"{str(name)!r} is neither a file nor a shipped name; did you mean "
@@ -38,25 +37,34 @@ def find(name: str | Path, folder: Path = SHIPPED) -> Path:
 def read_settings(name: str | Path) -> Settings:
     path = find(name)
     table, text = read_toml(path)
+    try:
+        flat = flatten(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     settings: Settings = {}
-    for key, value in flatten(table).items():
+    for key, value in sorted(flat.items(), key=lambda item: item[0].count(".")):
         try:
             settings = merge(settings, {key: value})
         except InputError as error:
-            raise InputError(f"{where(path, text, key)}: {error}") from None
+            raise InputError(f"{where(path, text, key, canonical)}: {error}") from None
     if not settings:
         raise InputError(f"{path} holds no settings")
     return settings
 
 
 def parse_assignments(assignments: Iterable[str]) -> Settings:
-    """The `KEY=VALUE` words of `--set`."""
-    changes = {}
+    """The `KEY=VALUE` words of `--set`. Of two for one key, the later wins."""
+    changes: Settings = {}
     for assignment in assignments:
         name, equals, text = (piece.strip() for piece in assignment.partition("="))
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, but got {assignment!r}")
-        changes[name] = _parse_value(text, name in KEYS and KEYS[name].type is str)
+        name, value = canonical(name), parse_value(text)
+        if name in KEYS and KEYS[name].type is str and not isinstance(value, str):
+            value = text
+        for key, entry in flatten({name: value}).items():
+            changes = {k: v for k, v in changes.items() if not k.startswith(f"{key}.")}
+            changes[key] = entry
     return changes
 
 
@@ -65,15 +73,3 @@ def to_toml(config: Config) -> str:
         return tomli_w.dumps(dataclasses.asdict(config)).encode().decode()
     except (TypeError, UnicodeError) as error:
         raise InputError(f"a setting cannot be written as TOML: {error}") from None
-
-
-def _parse_value(text: str, is_text: bool) -> Any:
-    with suppress(ValueError, RecursionError):
-        value = tomllib.loads(f"value = {text}")["value"]
-        return text if is_text and not isinstance(value, str) else value
-    if not is_text:
-        if text.lower() in ("true", "false"):
-            return text.lower() == "true"
-        with suppress(ValueError):
-            return float(text)  # .5 and 5., which TOML rejects
-    return text
