@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import cycle
@@ -11,16 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from decoupled.errors import missing_extra
+from decoupled.errors import InputError, missing_extra
 from decoupled.report.series import Series
 
 try:
     import matplotlib
     from matplotlib.figure import Figure
+
+    from decoupled.report.lettering import Lettering, texts_of
 except ImportError:
     raise missing_extra("drawing figures", "matplotlib", "report") from None
 
+MAKER = "decoupled report"
 RATES = ("optimiser.lr", "optimiser.head_lr")
+_EXPERT = ("case", "d", "k", "ratio", "low", "high", "theory")
 _MOST_PANELS = 12
 matplotlib.rcParams.update(
     {"text.parse_math": False, "font.size": 9, "axes.grid": True, "grid.alpha": 0.25}
@@ -35,12 +40,26 @@ def panels(count: int, height: float = 3.4) -> tuple[Figure, list[Any]]:
 
 
 def png(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png")
+    figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": MAKER})
     return buffer.getvalue()
 
 
+def drawn_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, bytes]]:
+    """Each figure's file name, its caption, and its PNG."""
+    lettering = Lettering(text for each in series for text in texts_of(each))
+    spelled = [lettering.respell(each) for each in series]
+    key = "".join(f" {number} is {word}." for word, number in lettering.numbered.items())
+    taken = set[str]()
+    with matplotlib.rc_context({"font.family": lettering.families}):
+        for title, caption, figure in study_figures(spelled):
+            name = re.sub(r"[^\w.-]+", "-", title, flags=re.ASCII)[:100]
+            while name.lower() in taken:
+                name += "+"
+            taken.add(name.lower())
+            yield name, caption + key, png(figure)
+
+
 def study_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]:
-    """Each figure's file name, its caption, and the figure."""
     best = _at_best_rate(series)
     chosen = " Each method is at its best learning rate." if len(best) < len(series) else ""
     for axis in ("samples", "seconds"):
@@ -54,18 +73,26 @@ def study_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]
             _sweep(swept, key),
         )
     for name, words in {"lambda": "λ", "trust": "Trust", "lag": "Lag, in steps,"}.items():
-        shown = [each for each in best if any(np.nansum(v) for v in each.gauge(name).values())]
+        shown = [
+            each for each in best if any(v.any() for _, v in each.gauges.get(name, {}).values())
+        ]
         if shown:
+            cut = f" Only the first {_MOST_PANELS} series." * (len(shown) > _MOST_PANELS)
             yield (
                 name,
-                f"{words} over time: the mean over seeds.",
+                f"{words} over time: the mean over seeds.{cut}",
                 _gauges(shown[:_MOST_PANELS], name),
             )
 
 
 def expert_figure(table: Path) -> Figure:
-    with table.open() as file:
-        rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+    try:
+        with table.open() as file:
+            rows = [{key: float(row[key]) for key in _EXPERT} for row in csv.DictReader(file)]
+    except (KeyError, TypeError, ValueError, csv.Error):
+        rows = []
+    if not rows:
+        raise InputError(f"{table} is damaged; run the study again")
     figure, axes = panels(len(cases := sorted({row["case"] for row in rows})))
     for axis, case in zip(axes, cases, strict=True):
         own = sorted((row for row in rows if row["case"] == case), key=lambda row: row["theory"])
@@ -84,11 +111,16 @@ def _at_best_rate(series: Sequence[Series]) -> list[Series]:
     for each in series:
         tuned = any(key in each.point for key in RATES)
         rivals[each.method, _words(each.point, *RATES) if tuned else id(each)].append(each)
-    return [max(own, key=lambda each: each.area().mean) for own in rivals.values()]
+    return [max(own, key=lambda each: each.area.mean) for own in rivals.values()]
 
 
 def _words(point: dict[str, Any], *without: str) -> str:
     return ", ".join(f"{key} = {value}" for key, value in point.items() if key not in without)
+
+
+def _label(series: Series, *without: str) -> str:
+    """A legend leaves out a label that starts with an underscore."""
+    return re.sub("^_", " _", f"{series.method} {_words(series.point, *without)}".strip())
 
 
 def _curves(series: Sequence[Series], x: str) -> Figure:
@@ -100,12 +132,14 @@ def _curves(series: Sequence[Series], x: str) -> Figure:
     facets = defaultdict(list)
     for each in series:
         facets[_words({key: each.point[key] for key in shared})].append(each)
+    if len(facets) > 2 * _MOST_PANELS:
+        shared, facets = [], defaultdict(list, {"": list(series)})
     figure, axes = panels(len(facets), 4.4)
     for axis, (title, own) in zip(axes, facets.items(), strict=True):
         # Every other curve is dashed, so that a control which changes nothing hides no method.
         for each, dashes in zip(own, cycle(("-", "--"))):
-            scores, along = each.smoothed(), each.scored(x).mean(0)
-            mean, label = scores.mean(0), f"{each.method} {_words(each.point, *shared)}".strip("_ ")
+            scores, along = each.drawn["smoothed"], each.drawn[x].mean(0)
+            mean, label = scores.mean(0), _label(each, *shared)
             (line,) = axis.plot(
                 along, mean, ls=dashes, label=label, marker="." if len(along) < 3 else ""
             )
@@ -125,16 +159,21 @@ def _curves(series: Sequence[Series], x: str) -> Figure:
 
 
 def _sweep(series: Sequence[Series], key: str) -> Figure:
+    """Numbers lie on a scale. If any value is not a number, each value has a place of its own."""
+    values = [each.point[key] for each in series]
+    numbers = sorted({value for value in values if type(value) in (int, float)})
+    others = list(dict.fromkeys(str(value) for value in values if type(value) not in (int, float)))
+    places = {value: k if others else value for k, value in enumerate([*numbers, *others])}
     lines = defaultdict(list)
-    for each in series:
-        value = each.point[key]
-        point = value if type(value) in (int, float) else str(value), *each.area()
-        hidden = () if key in RATES else RATES
-        lines[f"{each.method} {_words(each.point, key, *hidden)}".strip("_ ")].append(point)
+    for each, value in zip(series, values, strict=True):
+        place = places[value if type(value) in (int, float) else str(value)]
+        lines[_label(each, key, *(() if key in RATES else RATES))].append((place, *each.area))
     figure, (axis,) = panels(1)
     for label, points in lines.items():
-        _with_intervals(axis, points, label)
-    if key in RATES and all(each.point[key] > 0 for each in series):
+        _with_intervals(axis, sorted(points), label, linestyle="" if others else "-")
+    if others:
+        axis.set_xticks(range(len(places)), [str(value) for value in places])
+    elif key in RATES and numbers[0] > 0:
         axis.set_xscale("log")
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
@@ -154,8 +193,8 @@ def _with_intervals(axis: Any, points: Sequence[tuple[Any, ...]], label: str, **
 def _gauges(series: Sequence[Series], name: str) -> Figure:
     figure, axes = panels(len(series), 2.6)
     for axis, each in zip(axes, series, strict=True):
-        for part, values in each.gauge(name).items():
-            axis.plot(np.arange(1, len(values) + 1), values, label=part, lw=1)
+        for part, (steps, values) in each.gauges[name].items():
+            axis.plot(steps, values, label=part, lw=1)
         axis.set(xlabel="step", ylabel=name)
         axis.set_title(each.label, fontsize=8)
         axis.legend(fontsize=7, ncols=2)

@@ -3,6 +3,7 @@
 import statistics
 import sys
 import time
+from contextlib import suppress
 from typing import Any
 
 from decoupled.metrics.callbacks import Callback
@@ -18,7 +19,7 @@ class Bar:
         self._live: Any = None
 
     def update(self, done: int, total: int, text: str) -> None:
-        if not sys.stderr.isatty():
+        if not _on_terminal():
             self.note(f"{self._unit} {done}/{total}  {text}")
             return
         if self._live is None:
@@ -39,11 +40,13 @@ class Bar:
         self._live.update(self._live.task_ids[0], completed=done, description=text)
 
     def note(self, text: str) -> None:
-        print(text, file=sys.stderr, flush=True)
+        with suppress(OSError):  # a run outlives the reader of its progress
+            print(text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._live:
-            self._live.stop()
+            with suppress(OSError):
+                self._live.stop()
         self._live = None
 
 
@@ -57,7 +60,7 @@ class ProgressCallback(Callback):
         step, self._score = line["step"], line.get("score", self._score)
         milestone = step % max(self._steps // _PLAIN_LINES, 1) == 0 or step == self._steps
         waited = time.monotonic() - self._shown
-        if milestone or waited > (0.2 if sys.stderr.isatty() else 30):
+        if milestone or waited > (0.2 if _on_terminal() else 30):
             self._shown = time.monotonic()
             score = "-" if self._score is None else f"{self._score:.3f}"
             lam = statistics.fmean(line.get("lambda", {"": 1.0}).values())
@@ -70,3 +73,7 @@ class ProgressCallback(Callback):
 
     def close(self) -> None:
         self._bar.close()
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()

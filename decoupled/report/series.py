@@ -1,19 +1,15 @@
-"""Runs gathered into series: those that differ in their seed alone."""
+"""A series: runs that differ in their seed alone, reduced to what a report shows of them."""
 
-from collections import defaultdict
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from decoupled.checkpoint.files import read_json
-from decoupled.checkpoint.folder import RunFolder
-from decoupled.config.keys import settings_of
-from decoupled.errors import InputError
+from decoupled.report.curves import MOST_POINTS, Curves
 
-Line = dict[str, Any]
 _RESAMPLES = 2000
 
 
@@ -25,58 +21,66 @@ class Estimate(NamedTuple):
     high: float
 
 
+class Record(NamedTuple):
+    """Each time that a run's smoothed score was higher than ever before."""
+
+    scores: np.ndarray
+    samples: np.ndarray
+
+
 @dataclass(frozen=True)
 class Series:
     method: str
     point: dict[str, Any]
-    runs: list[list[Line]]
+    steps: int  # of the last score
+    scores: int  # in each run
+    area: Estimate
+    final: Estimate
+    drawn: dict[str, np.ndarray]  # samples, seconds and smoothed, each [seeds, points]
+    records: list[Record]
+    gauges: dict[str, dict[str, tuple[list[int], np.ndarray]]]  # by name and part: steps and means
 
     @property
     def label(self) -> str:
-        return ", ".join([self.method, *(f"{k} = {v}" for k, v in self.point.items())])
+        return label_of(self.method, self.point)
 
-    def scored(self, key: str) -> np.ndarray:
-        """[seeds, evaluations] of a key of the lines that have a score."""
-        rows = [[line[key] for line in run if "score" in line] for run in self.runs]
-        return np.array([row[: min(map(len, rows))] for row in rows], float)
-
-    def area(self) -> Estimate:
-        return estimate(self.scored("score").mean(1))
-
-    def final(self) -> Estimate:
-        return estimate(self.smoothed()[:, -1])
-
-    def smoothed(self) -> np.ndarray:
-        """A batch of episodes gives a noisy score, so each becomes the mean of the last 30."""
-        scores = self.scored("score")
-        window = 30 if "length" in self.runs[0][0] else 1
-        ends = range(1, scores.shape[1] + 1)
-        return np.stack([scores[:, max(0, end - window) : end].mean(1) for end in ends], 1)
+    @property
+    def seeds(self) -> int:
+        return len(self.records)
 
     def samples_to(self, score: float) -> tuple[Estimate | None, int]:
         """Among the seeds that reach the score, and how many of them do."""
-        reached = self.smoothed() >= score
         samples = [
-            s[hit.argmax()]
-            for s, hit in zip(self.scored("samples"), reached, strict=True)
-            if hit.any()
+            r.samples[(r.scores >= score).argmax()] for r in self.records if r.scores[-1] >= score
         ]
         return estimate(np.array(samples)) if samples else None, len(samples)
 
-    def gauge(self, name: str) -> dict[str, np.ndarray]:
-        """For each block or group, the mean over seeds at each step; NaN where there is none."""
-        steps = min(map(len, self.runs))
-        parts = dict.fromkeys(part for line in self.runs[0] for part in line.get(name, {}))
-        return {
-            part: np.mean(
-                [
-                    [line.get(name, {}).get(part, np.nan) for line in run[:steps]]
-                    for run in self.runs
-                ],
-                0,
-            )
-            for part in parts
-        }
+
+def label_of(method: str, point: dict[str, Any]) -> str:
+    return ", ".join([method, *(f"{key} = {value}" for key, value in point.items())])
+
+
+def series_of(method: str, point: dict[str, Any], runs: Sequence[Curves]) -> Series | None:
+    """Over the steps at which every run has a score, if there are any."""
+    steps = reduce(np.intersect1d, (run.scored["step"] for run in runs))
+    if not len(steps):
+        return None
+    shown = np.linspace(0, len(steps) - 1, min(len(steps), MOST_POINTS)).round().astype(int)
+    drawn: dict[str, list[np.ndarray]] = {"samples": [], "seconds": [], "smoothed": []}
+    areas, records = [], []
+    for run in runs:
+        common = np.searchsorted(run.scored["step"], steps)
+        areas.append(run.scored["score"][common].mean())
+        best = np.maximum.accumulate(run.scored["smoothed"][common])
+        higher = np.diff(best, prepend=-math.inf) > 0
+        records.append(Record(best[higher], run.scored["samples"][common][higher]))
+        for key, rows in drawn.items():
+            rows.append(run.scored[key][common[shown]])
+    stacked = {key: np.stack(rows) for key, rows in drawn.items()}
+    area, final = estimate(np.array(areas)), estimate(stacked["smoothed"][:, -1])
+    return Series(
+        method, point, int(steps[-1]), len(steps), area, final, stacked, records, _gauges(runs)
+    )
 
 
 def estimate(values: np.ndarray) -> Estimate:
@@ -84,25 +88,11 @@ def estimate(values: np.ndarray) -> Estimate:
     return Estimate(float(values.mean()), *map(float, np.quantile(means, [0.025, 0.975])))
 
 
-def gather(paths: Sequence[Path]) -> list[Series]:
-    """A study's finished runs, and loose runs as far as they have got."""
-    found: dict[str, Series] = {}
-    loose: dict[str, list[Path]] = defaultdict(list)
-
-    def add(key: object, method: str, point: dict[str, Any], folder: RunFolder) -> None:
-        lines = folder.metrics()
-        if any("score" in line for line in lines):
-            found.setdefault(repr(key), Series(method, point, [])).runs.append(lines)
-
-    for path in paths:
-        if (path / "study.json").exists():
-            for run in read_json(path / "study.json")["runs"]:
-                if (folder := RunFolder(path / run["run"])).summary().get("status") == "finished":
-                    add((path, run["method"], run["point"]), run["method"], run["point"], folder)
-        else:
-            key = repr(settings_of(RunFolder(path).config()) | {"seed": 0})
-            loose[key].append(path)
-            add(key, loose[key][0].resolve().name, {}, RunFolder(path))
-    if not found:
-        raise InputError(f"no run in {', '.join(map(str, paths))} has a score yet")
-    return list(found.values())
+def _gauges(runs: Sequence[Curves]) -> dict[str, dict[str, tuple[list[int], np.ndarray]]]:
+    gauges: dict[str, dict[str, tuple[list[int], np.ndarray]]] = {}
+    for name, part in runs[0].gauges:
+        own = [run.gauges.get((name, part), {}) for run in runs]
+        if steps := [step for step in own[0] if all(step in values for values in own)]:
+            means = np.mean([[values[step] for step in steps] for values in own], 0)
+            gauges.setdefault(name, {})[part] = steps, means
+    return gauges
