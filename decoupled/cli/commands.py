@@ -11,7 +11,7 @@ from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
-from decoupled.processes import cores, follow_parent, is_leader
+from decoupled.processes import follow_parent, is_leader
 
 
 def train_command(arguments: Namespace) -> None:
@@ -79,27 +79,37 @@ def worker_command(arguments: Namespace) -> None:
 
 
 def study_command(arguments: Namespace) -> None:
-    from decoupled.report.progress import Bar
-    from decoupled.studies.expert import read_sweep, run_sweep
-    from decoupled.studies.grid import expand, read_study
-    from decoupled.studies.runner import run_study
-    from decoupled.studies.tables import write_csv
+    from decoupled.studies.file import read_study
+    from decoupled.studies.grid import expand
 
     (study, path), changes = read_study(arguments.study), parse_assignments(arguments.set)
-    root, bar = arguments.run_dir, Bar("run")
     index, _, count = arguments.shard.partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
         raise InputError(f"--shard {arguments.shard}: it must be K/N, with K from 0 to N - 1")
+    entries = expand(study, path, changes, _note) if study.kind == "training" else []
+
+    from decoupled.report.progress import Bar
+    from decoupled.studies.expert import read_sweep, run_sweep
+    from decoupled.studies.folder import claim, locked
+    from decoupled.studies.runner import run_study
+    from decoupled.studies.tables import RESULTS, write_csv
+
+    root = arguments.run_dir
     if study.kind == "expert":
-        sweep = read_sweep(study.grid | study.set | changes)
-        root.mkdir(parents=True, exist_ok=True)
-        write_csv(root / "results.csv", run_sweep(sweep))
+        sweep = read_sweep(study, changes)
+        claim(root, path, [], _note)
+        if int(count) > 1:
+            _note("an expert study has no shards, so this runs all of it")
+        if max(sweep.k) > min(sweep.d):
+            _note("an expert reads k of d coordinates, so cells with k above d are left out")
+        rows = run_sweep(sweep)
+        with locked(root):
+            write_csv(root / RESULTS, rows)
     else:
-        entries = expand(study, path, changes)
-        jobs = arguments.jobs or max(1, cores() // entries[0].config.runtime.threads)
-        with closing(bar):
-            run_study(entries, root, slice(int(index), None, int(count)), jobs, bar.update)
-    print(f"wrote {root / 'results.csv'}")
+        placed, shard = claim(root, path, entries, _note), slice(int(index), None, int(count))
+        with closing(Bar("run")) as bar:
+            run_study(placed, root, shard, arguments.jobs, bar.update, _note)
+    print(f"wrote {root / RESULTS}")
 
 
 def bench_command(arguments: Namespace) -> None:
@@ -122,7 +132,7 @@ def report_command(arguments: Namespace) -> None:
     from decoupled.report.page import write_report
 
     out = arguments.out or arguments.folders[0] / "report"
-    print(f"wrote {write_report(arguments.folders, out, arguments.reach)}")
+    print(f"wrote {write_report(arguments.folders, out, arguments.reach, _note)}")
 
 
 def diagnose_command(arguments: Namespace) -> None:
@@ -131,3 +141,7 @@ def diagnose_command(arguments: Namespace) -> None:
     print(
         describe(diagnose(arguments.run_dir, parse_assignments(arguments.set), arguments.batches))
     )
+
+
+def _note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)

@@ -8,13 +8,17 @@ from pathlib import Path
 from typing import NoReturn
 
 from decoupled.errors import DecoupledError
+from decoupled.launcher.streams import guard_streams, lost_output
 from decoupled.version import __version__
 
 
 def main() -> NoReturn:
+    guard_streams()
     arguments = build_parser().parse_args()
     try:
         getattr(import_module("decoupled.cli.commands"), arguments.function)(arguments)
+        if lost := lost_output():
+            raise DecoupledError(f"cannot write the output: {lost.strerror}")
         status = 0
     except DecoupledError as error:
         print(f"decoupled: error: {error}", file=sys.stderr)
@@ -53,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     train = command("train", "train a config", settable=True)
     train.add_argument("config", metavar="CONFIG", help="a TOML file, or a shipped config's name")
-    train.add_argument("--run-dir", type=Path, metavar="DIR", help="default: a new one in runs/")
+    train.add_argument("--run-dir", type=_path, metavar="DIR", help="default: a new one in runs/")
     train.add_argument("--resume", action="store_true", help="go on from DIR's last checkpoint")
 
     configs = command("configs", "list the shipped configs and studies, or show one")
@@ -61,14 +65,14 @@ def build_parser() -> argparse.ArgumentParser:
     configs.add_argument("--settings", action="store_true", help="describe every setting")
 
     evaluate = command("eval", "score a finished run on fresh draws or episodes", settable=True)
-    evaluate.add_argument("run_dir", type=Path, metavar="RUN_DIR")
+    evaluate.add_argument("run_dir", type=_path, metavar="RUN_DIR")
     evaluate.add_argument("--samples", type=_positive, help="default: 10000 draws or 200 episodes")
-    evaluate.add_argument("--animation", type=Path, metavar="GIF", help="save a labyrinth episode")
+    evaluate.add_argument("--animation", type=_path, metavar="GIF", help="save a labyrinth episode")
 
     worker = command("worker", "be one group of a ZeroMQ run on another machine")
     worker.add_argument("address", metavar="tcp://HOST:PORT", help="the run's runtime.address")
     worker.add_argument("--group", type=int, required=True, help="which group to be, from 0")
-    worker.add_argument("--key-file", type=Path, required=True, help="a copy of the run's key")
+    worker.add_argument("--key-file", type=_path, required=True, help="a copy of the run's key")
     worker.add_argument(
         "--wait", type=_positive, default=120, metavar="SECONDS", help="for the coordinator"
     )
@@ -76,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     bench = command("bench", "measure throughput against other ways to train", settable=True)
     bench.add_argument("suites", nargs="*", metavar="SUITE", help="default: all; see docs/speed.md")
     bench.add_argument("--config", help="time this config instead of the shipped ones")
-    bench.add_argument("--run-dir", type=Path, metavar="DIR", help="default: a new one in runs/")
+    bench.add_argument("--run-dir", type=_path, metavar="DIR", help="default: a new one in runs/")
     bench.add_argument("--repeats", type=_positive, default=5, help="turns for each benchmark")
 
     bench.add_argument("--link-ms", type=float, default=0.2, help="latency, for predictions")
@@ -84,21 +88,33 @@ def build_parser() -> argparse.ArgumentParser:
 
     study = command("study", "run a grid of settings and seeds", settable=True)
     study.add_argument("study", metavar="NAME_OR_FILE")
-    study.add_argument("--run-dir", type=Path, metavar="DIR", required=True)
+    study.add_argument("--run-dir", type=_path, metavar="DIR", required=True)
     study.add_argument("--shard", default="0/1", metavar="K/N", help="run only every Nth, from K")
     study.add_argument("--jobs", type=_positive, help="runs at once; default: one for each core")
 
     report = command("report", "make an HTML page and figures from runs or studies")
-    report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
-    report.add_argument("--out", type=Path, metavar="DIR", help="default: report/ in the first DIR")
+    report.add_argument("folders", nargs="+", type=_path, metavar="DIR")
+    report.add_argument(
+        "--out", type=_path, metavar="DIR", help="default: report/ in the first DIR"
+    )
     report.add_argument(
         "--reach", type=float, metavar="SCORE", help="count the samples to this score"
     )
 
     diagnose = command("diagnose", "measure whether synthetic gradients help a run", settable=True)
-    diagnose.add_argument("run_dir", type=Path, metavar="RUN_DIR")
+    diagnose.add_argument("run_dir", type=_path, metavar="RUN_DIR")
     diagnose.add_argument("--batches", type=_positive, default=64, help="more is slower and surer")
     return parser
+
+
+def _path(text: str) -> Path:
+    """A shell leaves the tilde of `--run-dir=~/x` alone."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise argparse.ArgumentTypeError(f"{text!r} names no user's home folder") from None
 
 
 def _positive(text: str) -> int:

@@ -13,10 +13,14 @@ import msgspec
 import numpy as np
 
 from decoupled.config.keys import Settings
+from decoupled.config.values import as_list, folded
 from decoupled.errors import InputError
 from decoupled.seeds import generator
+from decoupled.studies.file import Study, take_seeds
+from decoupled.studies.grid import require_distinct
 
 _Dimension = Annotated[int, msgspec.Meta(ge=1, le=16)]
+_SWEPT = ("case", "d", "k")
 _RESAMPLES = 2000
 
 
@@ -29,16 +33,33 @@ class Sweep(msgspec.Struct, forbid_unknown_fields=True):
     seed: Annotated[int, msgspec.Meta(ge=0)] = 0
 
 
-def read_sweep(settings: Settings) -> Sweep:
-    lists = {
-        key: [v] for key, v in settings.items() if key in ("case", "d", "k") and isinstance(v, int)
-    }
+def read_sweep(study: Study, changes: Settings) -> Sweep:
+    if study.config or study.methods:
+        raise InputError("an expert study trains nothing, so it takes no config and no methods")
+    changes = dict(changes)
+    if seeds := take_seeds(changes):
+        changes["seed"] = seeds
+    settings: Settings = {}
+    for layer in (study.grid | study.set, changes):
+        if len({folded(key) for key in layer}) < len(layer):
+            raise InputError(f"a key is given twice among {', '.join(layer)}")
+        settings |= {folded(key): as_list(value) for key, value in layer.items()}
+    single = {key: values for key, values in settings.items() if key not in _SWEPT}
+    for key, values in single.items():
+        if key in Sweep.__struct_fields__ and len(values) != 1:
+            raise InputError(f"an expert study takes one value of {key}, not {values}")
     try:
-        return msgspec.convert(settings | lists, Sweep)
+        first = {key: next(iter(values), None) for key, values in single.items()}
+        sweep = msgspec.convert(settings | first, Sweep, strict=False)
     except msgspec.ValidationError as error:
         raise InputError(
             f"the expert study takes {', '.join(Sweep.__struct_fields__)}: {error}"
         ) from None
+    for key in _SWEPT:
+        require_distinct(key, getattr(sweep, key))
+    if not (sweep.case and any(k <= d for k in sweep.k for d in sweep.d)):
+        raise InputError("the expert study is empty: it needs a case, and a k that is at most a d")
+    return sweep
 
 
 def run_sweep(sweep: Sweep) -> list[dict[str, float]]:

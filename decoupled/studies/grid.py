@@ -1,87 +1,194 @@
-"""A study file, and the runs that it stands for."""
+"""The runs that a study stands for.
+
+Settings come in layers, and a later one wins: the config, the study, the method, and `--set`.
+"""
 
 import itertools
-import re
-import zlib
-from dataclasses import dataclass
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-import msgspec
-
-from decoupled.config import Config, load_config
-from decoupled.config.files import SHIPPED, find
-from decoupled.config.keys import Settings, flatten
-from decoupled.config.text import read_toml
+from decoupled.config import Config
+from decoupled.config.files import read_settings
+from decoupled.config.keys import KEYS, Settings, check, flatten, merge
+from decoupled.config.resolution import resolve
+from decoupled.config.values import checked_path, comparable
 from decoupled.errors import InputError
+from decoupled.studies.file import Method, Study, take_seeds
 
 MAX_RUNS = 100_000
-# These do not change a result, and one process without checkpoints is the quickest way to it.
-_QUICKEST = {"runtime.kind": "sim", "checkpoint.every": 0}
-
-
-class Method(msgspec.Struct, forbid_unknown_fields=True):
-    config: str = ""
-    set: dict[str, Any] = {}
-    grid: dict[str, Any] = {}
-
-
-class Study(Method, forbid_unknown_fields=True):
-    """Every method runs on its own grid and the study's, for each seed."""
-
-    format: Literal[1] = 1
-    kind: Literal["training", "expert"] = "training"
-    seeds: Annotated[list[int], msgspec.Meta(min_length=1)] = msgspec.field(
-        default_factory=lambda: [0]
-    )
-    methods: dict[str, Method] = {}
+_STUDY, _METHOD, _COMMAND = "the study", "the method", "--set"
 
 
 @dataclass(frozen=True)
 class Entry:
-    name: str  # of its folder
     method: str
     point: Settings  # its place in the grid
     config: Config
+    words: tuple[str, ...]  # the method and the point as they were written, to name a folder
+    automatic: tuple[str, ...]  # the settings that are left at "auto"
 
 
-def read_study(name: str) -> tuple[Study, Path]:
-    path = find(name, SHIPPED / "studies")
+@dataclass(frozen=True)
+class _Choice:
+    """What one layer says of one key."""
+
+    layer: str
+    key: str
+    written: list[Any]
+    values: list[Any]
+    swept: bool
+
+
+@dataclass(frozen=True)
+class _Cell:
+    method: str
+    point: Settings
+    words: tuple[str, ...]
+    base: Settings
+    given: Settings
+
+
+def expand(
+    study: Study, path: Path, changes: Settings, note: Callable[[str], None] = lambda text: None
+) -> list[Entry]:
+    """Seed by seed, so that a study cut short is still balanced."""
+    changes = flatten(changes)
+    seeds = take_seeds(changes)
+    command = _choices(_COMMAND, Method("", changes, {"seed": seeds} if seeds else {}))
+    methods, label = study.methods or {path.stem: Method()}, None
     try:
-        return msgspec.convert(read_toml(path)[0], Study), path
-    except msgspec.ValidationError as error:
-        raise InputError(f"{path} is not a study: {error}") from None
+        shared, plans = _choices(_STUDY, study), {}
+        for label, method in methods.items():
+            plans[label] = _layered(shared, _choices(_METHOD, method))
+        label = None
+        _require_used(shared, list(plans.values()))
+        for label, plan in plans.items():
+            plans[label] = _layered(plan, command)
+            for own in [c for c in plan if c.layer == _METHOD and c not in plans[label]]:
+                note(f"--set replaces the {own.key} of method {label}")
+        label = None
+        _require_few(sum(math.prod(len(c.values) for c in plan) for plan in plans.values()))
+        cells: list[_Cell] = []
+        for label, plan in plans.items():
+            cells += _cells(label, _base(methods[label].config or study.config, path), plan)
+        timed, entries = any(map(_needs_processes, cells)), []
+        for cell in cells:
+            label = cell.method
+            entries.append(_entry(cell, timed))
+    except InputError as error:
+        place = f", method {label}" if study.methods and label is not None else ""
+        raise InputError(f"{path}{place}: {error}") from None
+    turns = {seed: k for k, seed in enumerate(dict.fromkeys(e.config.seed for e in entries))}
+    return sorted(entries, key=lambda entry: turns[entry.config.seed])
 
 
-def expand(study: Study, path: Path, changes: Settings) -> list[Entry]:
-    """Seed by seed, so that a study cut short is still balanced. `changes` win over the file."""
-    entries: dict[str, Entry] = {}
-    seeds = [changes["seed"]] if "seed" in changes else study.seeds
-    methods = study.methods or {path.stem: Method()}
-    for seed, (label, method) in itertools.product(seeds, methods.items()):
-        grid = flatten(study.grid) | flatten(method.grid)
-        grid |= {key: [changes[key]] for key in grid if key in changes}
-        if bad := [
-            key for key, values in grid.items() if not (isinstance(values, list) and values)
-        ]:
-            raise InputError(f"{path}: the grid's {bad[0]} must be a list of values")
-        base = method.config or study.config
-        config = path.parent / base if base.endswith(".toml") else base
-        for values in itertools.product(*grid.values()):
-            point = dict(zip(grid, values, strict=True))
-            settings = _QUICKEST | flatten(study.set) | flatten(method.set) | point | changes
-            try:
-                resolved = load_config(config, settings | {"seed": seed})
-            except InputError as error:
-                raise InputError(f"{path}, method {label}: {error}") from None
-            name = _folder_name([label, *(f"{k.rpartition('.')[2]}={v}" for k, v in point.items())])
-            entries[f"{name}_seed={seed}"] = Entry(f"{name}_seed={seed}", label, point, resolved)
-            if len(entries) > MAX_RUNS:
-                raise InputError(f"{path} has over {MAX_RUNS} runs, the limit for a study")
-    return list(entries.values())
+def require_distinct(key: str, values: list[Any]) -> None:
+    counts = Counter(map(comparable, values))
+    for value in values:
+        if counts[comparable(value)] > 1:
+            raise InputError(f"{key} lists {value!r} twice, which would count one run as two")
 
 
-def _folder_name(words: list[str]) -> str:
-    name = "_".join(words)
-    safe = re.sub(r"[^\w=.+-]+|^\.", "-", name, flags=re.ASCII)[:150]
-    return safe if safe == name.replace(" ", "-") else f"{safe}-{zlib.crc32(name.encode()):08x}"
+def _choices(layer: str, method: Method) -> list[_Choice]:
+    choices = [_Choice(layer, k, [v], [check(k, v)], False) for k, v in method.set.items()]
+    for key, written in method.grid.items():
+        values = [check(key, value) for value in written]
+        for before, after in zip(written, values, strict=True):
+            if isinstance(after, tuple) and not isinstance(before, list):
+                raise InputError(
+                    f"{key} takes a list, so its grid must be a list of lists, as [{written}]"
+                )
+        require_distinct(key, values)
+        choices.append(_Choice(layer, key, written, values, True))
+    for table, entry in itertools.permutations(choices, 2):
+        if _holds(table, entry):
+            raise InputError(f"{entry.key} is set both by itself and within {table.key}")
+    return choices
+
+
+def _layered(lower: list[_Choice], upper: list[_Choice]) -> list[_Choice]:
+    plan = {choice.key: choice for choice in lower}
+    for new in upper:
+        for old in lower:
+            replaced = old.key.startswith(f"{new.key}.")
+            if old.swept and (replaced or _holds(old, new)):
+                raise InputError(
+                    f"{old.layer} sweeps {old.key}, which the {new.key} of {new.layer} would undo"
+                )
+            if replaced:
+                plan.pop(old.key, None)
+        # `--set` narrows a grid to one value, and the runs keep their places in it.
+        narrows = new.layer == _COMMAND and new.key in plan and plan[new.key].swept
+        if new.key in plan and not plan[new.key].swept:
+            del plan[new.key]
+        plan[new.key] = replace(new, swept=True) if narrows else new
+    return list(plan.values())
+
+
+def _holds(table: _Choice, entry: _Choice) -> bool:
+    if not entry.key.startswith(f"{table.key}."):
+        return False
+    word = entry.key.removeprefix(f"{table.key}.").partition(".")[0]
+    return any(not isinstance(value, dict) or word in value for value in table.values)
+
+
+def _require_used(shared: list[_Choice], plans: list[list[_Choice]]) -> None:
+    for choice in shared:
+        if choice.swept and not any(choice in plan for plan in plans):
+            raise InputError(
+                f"every method has its own {choice.key}, so the study's values "
+                f"{choice.written} would never run; remove one or the other"
+            )
+
+
+def _require_few(runs: int) -> None:
+    if runs > MAX_RUNS:
+        count = f"{runs:,}" if runs < 10**18 else "too many"
+        raise InputError(f"its grid and seeds make {count} runs; the limit is {MAX_RUNS:,}")
+
+
+def _base(name: str, study: Path) -> Settings:
+    """A file is looked for beside the study."""
+    if not name:
+        return {}
+    beside = study.parent / checked_path(name, f"config = {name!r}")
+    return read_settings(beside if name.lower().endswith(".toml") else name)
+
+
+def _cells(label: str, base: Settings, plan: list[_Choice]) -> Iterator[_Cell]:
+    axes = [choice for choice in plan if choice.swept and choice.key != "seed"]
+    for picks in itertools.product(*(zip(c.written, c.values, strict=True) for c in plan)):
+        picked = {choice.key: pick for choice, pick in zip(plan, picks, strict=True)}
+        point = {axis.key: picked[axis.key][1] for axis in axes}
+        words = (f"{axis.key.rpartition('.')[2]}={picked[axis.key][0]}" for axis in axes)
+        yield _Cell(label, point, (label, *words), base, {k: v for k, (_, v) in picked.items()})
+
+
+def _needs_processes(cell: _Cell) -> bool:
+    """The simulation has no slow links, stalls that others can work through, or races."""
+    settings = cell.base | cell.given
+    return bool(
+        settings.get("emulate.link_ms")
+        or settings.get("emulate.stall_ms")
+        or settings.get("schedule.order") == "eager"
+        or cell.given.get("runtime.address")
+        or cell.given.get("runtime.remote")
+    )
+
+
+def _entry(cell: _Cell, timed: bool) -> Entry:
+    """One process without checkpoints is the quickest way to the same result. But if any run needs
+    its config's runtime, all keep theirs, so that their times can be compared."""
+    quickest: Settings = {} if timed else {"runtime.kind": "sim"}
+    if not any(key.startswith("checkpoint.") for key in cell.given):
+        quickest["checkpoint.every"] = 0
+    settings = merge(cell.base | quickest, cell.given)
+    config = resolve(settings)
+    if config.emulate.link_ms and config.runtime.kind == "sim":
+        raise InputError("emulate.link_ms does nothing under runtime.kind = 'sim'; set it to zmq")
+    automatic = (name for name, key in KEYS.items() if settings.get(name, key.default) == "auto")
+    return Entry(cell.method, cell.point, config, cell.words, tuple(automatic))

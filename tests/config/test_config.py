@@ -7,7 +7,8 @@ from decoupled.config.files import SHIPPED, parse_assignments, shipped, to_toml
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
 from decoupled.models.partition import split_blocks
-from decoupled.studies.grid import expand, read_study
+from decoupled.studies.file import read_study
+from decoupled.studies.grid import expand
 from tests.helpers import ROOT, small, train
 
 TEXT = '# Café\nsteps = 7\n[task]\ndata_dir = "/data/my runs/été"\n[optimiser]\nlr = 1e-3\n'

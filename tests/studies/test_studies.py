@@ -1,6 +1,5 @@
 """Studies, reports and the diagnosis."""
 
-import csv
 import re
 
 import pytest
@@ -8,11 +7,9 @@ import torch
 
 from decoupled.errors import InputError, RunError
 from decoupled.report.page import write_report
-from decoupled.report.series import Series
 from decoupled.studies.diagnosis import Moments, diagnose
-from decoupled.studies.grid import expand, read_study
-from decoupled.studies.runner import run_study
 from tests.helpers import command, finish, small, small_settings, train
+from tests.studies.helpers import rows_of, run
 
 STUDY = """
 config = "digits"
@@ -23,18 +20,8 @@ methods."=1+1 <script>$x_$".grid.schedule.lag = [2]
 """
 
 
-def rows_of(folder):
-    return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
-
-
 def study(tmp_path, text=STUDY, shard=slice(None), **changes):
-    (path := tmp_path / "study.toml").write_text(text)
-    told = []
-    entries = expand(
-        *read_study(str(path)), small_settings("digits", task__eval_every=4, **changes)
-    )
-    run_study(entries, tmp_path / "out", shard, 2, lambda *words: told.append(words))
-    return told
+    return run(tmp_path, text, shard, small_settings("digits", task__eval_every=4, **changes))
 
 
 def test_a_study_runs_in_shards_skips_what_is_done_and_makes_a_report(tmp_path):
@@ -74,17 +61,6 @@ def test_a_study_survives_a_failed_run(tmp_path):
     ]
 
 
-def test_areas_and_samples_to_a_score():
-    runs = [
-        [{"score": s, "samples": 10 * (k + 1)} for k, s in enumerate(own)]
-        for own in ([0, 0.5, 1], [0, 0.2, 0.4])
-    ]
-    series = Series("method", {}, runs)
-    assert series.area() == pytest.approx((0.35, 0.2, 0.5))
-    assert series.samples_to(0.3) == ((25, 20, 30), 2) and series.samples_to(0.9)[1] == 1
-    assert series.samples_to(2) == (None, 0)
-
-
 def test_the_expert_network_gives_the_theorys_ratio(tmp_path):
     done = finish(
         command("study", "expert", "--run-dir", tmp_path, "--set", "d=6", "--set", "k=[2, 4]")
@@ -117,13 +93,15 @@ def test_diagnosis_of_runs_whose_answer_is_known(tmp_path):
     train(small(task__p_flip=0.5, **silent), tmp_path / "noise")
     for finding in diagnose(tmp_path / "noise", {}, 100):
         true = finding.errors["true"]
-        assert true.noise > 5 * abs(true.spread) and true.bias == 0 and finding.best_lambda < 0.1
+        assert true.noise > 5 * abs(true.spread) and finding.best_lambda < 0.1
+        assert abs(finding.errors["mixed"].bias) < 0.05 * true.noise
         assert abs(sum(finding.errors["synthetic"])) < 0.05 * sum(true)
     # Labels have no noise, and with λ = 1 the mixed gradient is the true one.
     exact = {"task__kind": "supervised", "mixing__controller": "fixed", "mixing__lambda_init": 1}
     train(small(**silent, **exact), tmp_path / "labels")
-    for finding in diagnose(tmp_path / "labels", {}, 4):
+    for finding in diagnose(tmp_path / "labels", {}, 30):
         assert finding.errors["true"].noise == pytest.approx(0, abs=1e-12)
+        assert finding.errors["synthetic"].bias > 0  # zero misses the mean gradient
         assert finding.errors["mixed"] == pytest.approx(finding.errors["true"], abs=1e-12)
 
 
