@@ -1,8 +1,11 @@
 """Making an environment from a Gymnasium id or a factory."""
 
+import copy
 import importlib.util
+import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +14,8 @@ from decoupled.config import import_factory
 from decoupled.config.keys import FACTORY, nearest
 from decoupled.config.settings import TaskConfig
 from decoupled.errors import InputError, missing_extra
+from decoupled.tasks.envs.failures import describe
+from decoupled.tasks.envs.generators import Globals, borrowed_globals
 
 Env = gym.Env[Any, Any]
 EnvFactory = Callable[..., Env]
@@ -18,8 +23,9 @@ ESCAPE, EXPLORE = "decoupled/Escape-v0", "decoupled/Explore-v0"
 
 
 def make_env(settings: TaskConfig, factory: EnvFactory | None = None) -> Env:
-    name, kwargs = settings.env, dict(settings.env_kwargs)
-    if factory is None and FACTORY.fullmatch(name):
+    """Every copy is made from the same draws, and from arguments of its own."""
+    name, kwargs = settings.env, copy.deepcopy(settings.env_kwargs)
+    if factory is None and _names_a_factory(name):
         factory = import_factory(name, "task.env")
     elif factory is None:
         _import_popgym(name)
@@ -28,8 +34,9 @@ def make_env(settings: TaskConfig, factory: EnvFactory | None = None) -> Env:
         if name == EXPLORE:
             kwargs.setdefault("explore_reward", settings.explore_reward)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), borrowed_globals():
             warnings.simplefilter("ignore")  # they would come once for each environment
+            Globals.seed(0)
             env = (
                 factory(**kwargs) if factory else gym.make(name, disable_env_checker=True, **kwargs)
             )
@@ -37,10 +44,26 @@ def make_env(settings: TaskConfig, factory: EnvFactory | None = None) -> Env:
         guesses = ", ".join(nearest(name, gym.registry, 3))
         raise InputError(f"task.env = {name!r} is not a known id; the nearest: {guesses}") from None
     except Exception as error:  # Gymnasium's own message for a missing extra names the command
-        raise InputError(f"task.env = {name!r} cannot be made: {error}") from error
+        raise InputError(f"task.env = {name!r} cannot be made: {describe(error)}") from error
     if not isinstance(env, gym.Env):
         raise InputError(f"the environment factory gave {type(env).__name__}, not a gymnasium.Env")
     return env
+
+
+def _names_a_factory(name: str) -> bool:
+    """`module:Name` is also Gymnasium's way to write an id that the module registers."""
+    module, colon, rest = name.partition(":")
+    if colon and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    if not FACTORY.fullmatch(name):
+        return False
+    try:
+        import_factory(name, "task.env")
+    except InputError:
+        if module in sys.modules and any(spec.name == rest for spec in gym.registry.values()):
+            return False
+        raise
+    return True
 
 
 def _import_popgym(name: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from decoupled.errors import InputError
-from decoupled.losses.distributions import Categorical, Gaussian, Policy
+from decoupled.errors import FatalError, InputError
+from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian, Policy
 
 Space = spaces.Space[Any]
 
@@ -20,7 +20,13 @@ def batch_flattener(space: Space) -> Callable[[Sequence[Any]], np.ndarray]:
         return partial(_one_hot, np.ravel(space.start), sizes, sizes.cumsum() - sizes)
     if isinstance(space, spaces.Tuple):
         return partial(_side_by_side, [batch_flattener(part) for part in space.spaces])
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return partial(_as_rows, spaces.flatdim(space))
     return partial(_one_by_one, space)
+
+
+def _as_rows(width: int, items: Sequence[Any]) -> np.ndarray:
+    return np.array(items, np.float32).reshape(len(items), width)
 
 
 def _one_hot(
@@ -28,7 +34,7 @@ def _one_hot(
 ) -> np.ndarray:
     values = np.asarray(items, np.int64).reshape(len(items), -1) - start
     if ((values < 0) | (values >= sizes)).any():
-        raise ValueError("an observation lies outside its space")
+        raise ValueError("a value is out of range")
     hot = np.zeros((len(items), offsets[-1] + sizes[-1]), np.float32)
     hot[np.arange(len(items))[:, None], values + offsets] = 1
     return hot
@@ -51,42 +57,59 @@ class Interface:
     """
 
     def __init__(self, observations: Space, actions: Space) -> None:
-        self._actions = actions
+        self.observations, self.actions = observations, actions
         self._flatten = batch_flattener(observations), batch_flattener(actions)
         self.policy: Policy
         if isinstance(actions, spaces.Discrete):
             self.policy = Categorical([int(actions.n)])
         elif isinstance(actions, spaces.MultiDiscrete):
             self.policy = Categorical(actions.nvec.ravel().tolist())
+        elif isinstance(actions, spaces.MultiBinary):
+            self.policy = Bernoulli(spaces.flatdim(actions))
         elif isinstance(actions, spaces.Box):
             self.policy = Gaussian(actions.low.size)
         else:
-            raise InputError(f"actions must be Discrete, MultiDiscrete or Box, not {actions}")
+            raise InputError(
+                f"actions must be Discrete, MultiDiscrete, MultiBinary or Box, not {actions}"
+            )
         if not observations.is_np_flattenable:
             raise InputError(f"the observations, {observations}, do not flatten to an array")
         self.inputs = spaces.flatdim(observations) + spaces.flatdim(actions) + 2
 
     def to_env(self, sampled: np.ndarray) -> list[Any]:
         """The policy's [samples, parts] as actions that the environment takes."""
-        space = self._actions
+        space = self.actions
         if isinstance(space, spaces.Discrete):
             return (sampled[:, 0] + space.start).tolist()
-        assert isinstance(space, spaces.MultiDiscrete | spaces.Box)
+        assert isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box)
         shaped = sampled.reshape(-1, *space.shape)
-        if isinstance(space, spaces.Box):
-            return list(shaped.clip(space.low, space.high).astype(space.dtype))
-        return list((shaped + space.start).astype(space.dtype))
+        if isinstance(space, spaces.MultiDiscrete):
+            shaped = shaped + space.start
+        elif isinstance(space, spaces.Box):
+            is_whole = not np.issubdtype(space.dtype, np.floating)
+            shaped = (shaped.round() if is_whole else shaped).clip(space.low, space.high)
+        return list(shaped.astype(space.dtype))
 
     def encode(self, observations: Sequence[Any], actions: Sequence[Any] | None) -> np.ndarray:
-        """With no actions, it is the first step."""
+        """[samples, inputs]. With no actions, it is the first step."""
+        try:
+            seen = self._flatten[0](observations)
+        except (ValueError, TypeError, KeyError, IndexError) as error:
+            raise FatalError(
+                f"an observation lies outside its space, {self.observations}: {error}"
+            ) from error
+        if not np.isfinite(seen).all():
+            raise FatalError("the environment gave an observation that is NaN or infinite")
         flag = np.zeros((len(observations), 2), np.float32)
         flag[:, int(actions is None)] = 1
         before = [self._null_action()] * len(flag) if actions is None else actions
-        return np.concatenate([self._flatten[0](observations), self._flatten[1](before), flag], 1)
+        return np.concatenate([seen, self._flatten[1](before), flag], 1)
 
     def _null_action(self) -> Any:
-        space: Any = self._actions
+        space: Any = self.actions
         zero = np.zeros(space.shape, space.dtype)
         if space.contains(zero):
             return zero
-        return space.low if isinstance(space, spaces.Box) else space.start
+        if isinstance(space, spaces.Box):
+            return np.where(space.bounded_below, space.low, zero.clip(None, space.high))
+        return space.start

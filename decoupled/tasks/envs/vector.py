@@ -1,15 +1,19 @@
 """Batches of environments, stepped in this process."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from decoupled.errors import DecoupledError, RunError
-from decoupled.seeds import seed_globals, seeded_globals
+from decoupled.errors import FatalError, InputError
+from decoupled.tasks.envs.audit import Recording, audit, result_of
 from decoupled.tasks.envs.factory import Env
+from decoupled.tasks.envs.failures import guarded
+from decoupled.tasks.envs.generators import Globals, borrowed_globals
+from decoupled.tasks.envs.instance import Instance, Transition, layers_of
 from decoupled.tasks.envs.spaces import Interface
+from decoupled.tasks.envs.statistics import Statistics
 
 
 class Stepped(NamedTuple):
@@ -22,70 +26,145 @@ class Stepped(NamedTuple):
 class Environments(Protocol):
     """Several batches can be under way at once. An episode follows from its seed and actions."""
 
-    def reset(self, batch: int, seeds: np.ndarray) -> np.ndarray: ...
+    def reset(
+        self,
+        batch: int,
+        seeds: np.ndarray,
+        statistics: Statistics | None = None,
+        frozen: bool = False,
+    ) -> np.ndarray:
+        """Start an episode for each seed, with the wrappers' statistics as given."""
 
-    def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped: ...
+    def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
+        """Move the episodes numbered in `live`, each by its row of `sampled`."""
 
-    def release(self, batch: int) -> None: ...
+    def release(self, batch: int) -> list[Statistics]:
+        """End a batch, and give what each episode added to the wrappers' statistics."""
 
     def close(self) -> None: ...
 
 
-class LocalEnvironments:
-    def __init__(self, make: Callable[[], Env], interface: Interface) -> None:
-        self._make, self._interface = make, interface
-        self._idle: list[Env] = []
-        self.batches: dict[int, list[Env]] = {}
-        self._seeds: dict[int, list[int]] = {}
+@dataclass
+class _Batch:
+    instances: list[Instance]
+    seeds: list[int]
+    statistics: Statistics | None
+    frozen: bool
+    moves: list[tuple[list[int], np.ndarray]] = field(default_factory=list)  # (live, sampled)
+    recording: Recording | None = None  # of the first episode
 
-    def reset(self, batch: int, seeds: np.ndarray) -> np.ndarray:
-        self._seeds[batch] = seeds.tolist()
-        with _guarded("reset"), seeded_globals(0):
-            self.batches[batch] = [self._idle.pop() if self._idle else self._make() for _ in seeds]
-            observations = []
-            for env, seed in zip(self.batches[batch], self._seeds[batch], strict=True):
-                seed_globals(seed)
-                observations.append(env.reset(seed=seed)[0])
-            return self._interface.encode(observations, None)
+
+class LocalEnvironments:
+    """With `check`, one episode of the 1st, 2nd, 4th, 8th... batch is audited."""
+
+    def __init__(self, make: Callable[[], Env], interface: Interface, check: bool = True) -> None:
+        self._make, self._interface, self._check = make, interface, check
+        self._idle: list[Instance] = []
+        self._layers: dict[int, Env] = {}  # of every copy in use, by their ids
+        self._batches: dict[int, _Batch] = {}
+        self._started = 0
+        self._seeds_each_step = not check
+
+    def reset(
+        self,
+        batch: int,
+        seeds: np.ndarray,
+        statistics: Statistics | None = None,
+        frozen: bool = False,
+    ) -> np.ndarray:
+        self._started += 1
+        with guarded("reset"), borrowed_globals():
+            instances = [self._idle.pop() if self._idle else self._keep() for _ in seeds]
+            own = self._batches[batch] = _Batch(instances, seeds.tolist(), statistics, frozen)
+            inputs = self._interface.encode(self._begin(own), None)
+        if self._check and self._started.bit_count() == 1:
+            own.recording = Recording(own.seeds[0], statistics, frozen)
+            own.recording.results.append(result_of(inputs[0]))
+        return inputs
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
-        envs, actions = self.batches[batch], self._interface.to_env(sampled)
-        with _guarded("step"):
-            if type(envs[0].unwrapped).__module__ == "decoupled.tasks.mazes":
-                results = [envs[k].step(a) for k, a in zip(live.tolist(), actions, strict=True)]
-            else:
-                results = list(self._step_apart(batch, live.tolist(), actions))
-            observations, reward, terminated, truncated, _ = zip(*results, strict=True)
-            flags = np.array([terminated, truncated], bool).reshape(2, -1)
-            inputs = self._interface.encode(observations, actions)
-            return Stepped(inputs, np.array(reward, np.float64).ravel(), *flags)
+        own = self._batches[batch]
+        own.moves.append((live.tolist(), sampled.copy()))
+        with guarded("step"):
+            observations, *rest = zip(*self._advance(own), strict=True)
+        # The environments may have written to the actions that they were given.
+        inputs = self._interface.encode(observations, self._interface.to_env(sampled))
+        stepped = Stepped(inputs, *map(np.array, rest))
+        if not np.isfinite(stepped.reward).all():
+            raise FatalError("the environment gave a reward that is NaN or infinite")
+        if own.recording and live[0] == 0:
+            own.recording.actions.append(sampled[:1].copy())
+            own.recording.results.append(result_of(*(column[0] for column in stepped)))
+        return stepped
 
-    def release(self, batch: int) -> None:
-        self._idle += self.batches.pop(batch)
-        del self._seeds[batch]
+    def release(self, batch: int) -> list[Statistics]:
+        own = self._batches.pop(batch)
+        self._idle += own.instances
+        seen = [instance.seen() for instance in own.instances]
+        if own.recording and self._check:
+            with guarded("reset or step"), borrowed_globals():
+                self._check = audit(own.recording, own.instances[0], self._new, self._interface)
+            self._seeds_each_step |= not self._check
+        return seen
+
+    @property
+    def batches(self) -> dict[int, list[Env]]:
+        return {k: [each.env for each in own.instances] for k, own in self._batches.items()}
 
     def close(self) -> None:
-        for env in [*self._idle, *(env for envs in self.batches.values() for env in envs)]:
-            env.close()
+        busy = [instance for own in self._batches.values() for instance in own.instances]
+        with guarded("close"):
+            for instance in self._idle + busy:
+                instance.env.close()
 
-    def _step_apart(
-        self, batch: int, live: Sequence[int], actions: Sequence[object]
-    ) -> Iterator[tuple[object, ...]]:
-        """An environment that draws from a global generator must not see its neighbours' draws."""
-        with seeded_globals(0):
-            for k, action in zip(live, actions, strict=True):
-                self._seeds[batch][k] += 1
-                seed_globals(self._seeds[batch][k])
-                yield self.batches[batch][k].step(action)
+    def _new(self) -> Instance:
+        env = self._make()
+        for layer in layers_of(env):
+            if id(layer) in self._layers:
+                raise InputError(
+                    f"the environment factory gave the same {type(layer).__name__} twice; "
+                    "episodes run side by side, so it must make a new one at each call"
+                )
+        return Instance(env)
 
+    def _keep(self) -> Instance:
+        instance = self._new()
+        self._layers |= {id(layer): layer for layer in instance.layers}
+        return instance
 
-@contextmanager
-def _guarded(method: str) -> Iterator[None]:
-    try:
-        yield
-    except DecoupledError:
-        raise
-    except Exception as error:
-        raise RunError(
-            f"the environment's {method} raised {type(error).__name__}: {error}"
-        ) from error
+    def _begin(self, own: _Batch) -> list[object]:
+        for instance in own.instances:
+            instance.load(own.statistics, own.frozen)
+        return [each.reset(seed) for each, seed in zip(own.instances, own.seeds, strict=True)]
+
+    def _advance(self, own: _Batch) -> list[Transition]:
+        """Make the newest move.
+
+        An environment that draws from a global generator must not see its neighbours' draws, so
+        the generators are seeded for each step of each episode. That costs as much as a small
+        environment's step, and few need it, so it starts at the first draw, by playing the batch
+        again from its beginning.
+        """
+        before, newest = Globals(), len(own.moves)
+        if not self._seeds_each_step:
+            transitions = self._move(own, newest)
+            if not before.were_used():
+                return transitions
+        try:
+            if not self._seeds_each_step:
+                self._seeds_each_step = True
+                self._begin(own)
+                for time in range(1, newest):
+                    self._move(own, time)
+            return self._move(own, newest)
+        finally:
+            before.restore()
+
+    def _move(self, own: _Batch, time: int) -> list[Transition]:
+        live, sampled = own.moves[time - 1]
+        transitions = []
+        for k, action in zip(live, self._interface.to_env(sampled), strict=True):
+            if self._seeds_each_step:
+                Globals.seed(own.seeds[k] + time)
+            transitions.append(own.instances[k].step(action))
+        return transitions

@@ -3,16 +3,32 @@
 import multiprocessing
 import signal
 import time
+import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import zip_longest
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
 from decoupled.errors import DecoupledError, RunError
 from decoupled.processes import follow_parent
+from decoupled.tasks.envs.statistics import Statistics
 from decoupled.tasks.envs.vector import LocalEnvironments, Stepped
+
+_SECONDS_TO_CLOSE = 2
+
+
+class WorkerError(Exception):
+    """The traceback of an error in a worker, with its causes."""
+
+
+class _Failure(NamedTuple):
+    kind: type[DecoupledError]
+    message: str
+    trace: str
 
 
 class WorkerEnvironments:
@@ -30,29 +46,43 @@ class WorkerEnvironments:
             self._pipes.append(ours)
             theirs.close()
 
-    def reset(self, batch: int, seeds: np.ndarray) -> np.ndarray:
+    def reset(
+        self,
+        batch: int,
+        seeds: np.ndarray,
+        statistics: Statistics | None = None,
+        frozen: bool = False,
+    ) -> np.ndarray:
         owners = np.arange(len(seeds)) % len(self._pipes)
-        return self._spread(owners, lambda own: ("reset", batch, seeds[own]))[0]
+        answers = self._ask(owners, lambda own: ("reset", batch, seeds[own], statistics, frozen))
+        return np.concatenate(answers)[_order(owners)]
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
         places, owners = np.divmod(live, len(self._pipes))
-        return Stepped(
-            *self._spread(owners, lambda own: ("step", batch, places[own], sampled[own]))
-        )
+        answers = self._ask(owners, lambda own: ("step", batch, places[own], sampled[own]))
+        order = _order(owners)
+        return Stepped(*(np.concatenate(field)[order] for field in zip(*answers, strict=True)))
 
-    def release(self, batch: int) -> None:
-        self._spread(np.arange(len(self._pipes)), lambda own: ("release", batch))
+    def release(self, batch: int) -> list[Statistics]:
+        answers = self._ask(np.arange(len(self._pipes)), lambda own: ("release", batch))
+        return [seen for row in zip_longest(*answers) for seen in row if seen is not None]
 
     def close(self) -> None:
+        """A worker gets a moment to close its environments."""
+        for pipe in self._pipes:
+            with suppress(OSError):
+                pipe.send(("close",))
+        deadline = time.monotonic() + _SECONDS_TO_CLOSE
         for process in self._processes:
+            process.join(max(deadline - time.monotonic(), 0))
             process.kill()
             process.join()
 
-    def _spread(
+    def _ask(
         self, owners: np.ndarray, request: Callable[[np.ndarray], tuple[Any, ...]]
-    ) -> list[np.ndarray]:
-        """Ask each worker about its own rows, and put the answers back in the rows' order."""
-        workers, answers = np.unique(owners).tolist(), []
+    ) -> list[Any]:
+        """Ask each worker about its own rows. They all work at once."""
+        workers, answers = sorted(set(owners.tolist())), []
         try:
             for worker in workers:
                 self._pipes[worker].send(request(owners == worker))
@@ -60,10 +90,9 @@ class WorkerEnvironments:
                 answers.append(self._answer(worker))
         except (EOFError, OSError, psutil.Error):
             raise RunError(f"environment worker {worker} died") from None
-        order = np.argsort(np.argsort(owners, kind="stable"))
-        return [np.concatenate(field)[order] for field in zip(*answers, strict=True)]
+        return answers
 
-    def _answer(self, worker: int) -> tuple[np.ndarray, ...]:
+    def _answer(self, worker: int) -> Any:
         awake = time.monotonic()
         while not self._pipes[worker].poll(0.2):
             if psutil.Process(self._processes[worker].pid).status() != psutil.STATUS_STOPPED:
@@ -71,20 +100,25 @@ class WorkerEnvironments:
             elif time.monotonic() - awake > self._timeout:
                 raise RunError(f"environment worker {worker} is frozen")
         answer = self._pipes[worker].recv()
-        if isinstance(answer, str):
-            raise RunError(f"environment worker {worker}: {answer}")
+        if isinstance(answer, _Failure):
+            cause = WorkerError(f"in environment worker {worker}:\n{answer.trace}")
+            raise answer.kind(f"environment worker {worker}: {answer.message}") from cause
         return answer
+
+
+def _order(owners: np.ndarray) -> np.ndarray:
+    """Puts rows that come worker by worker back in the episodes' order."""
+    return np.argsort(np.argsort(owners, kind="stable"))
 
 
 def _serve(local: Callable[[], LocalEnvironments], pipe: Connection) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the coordinator still needs it to finish
         signal.signal(number, signal.SIG_IGN)
     follow_parent()
-    environments = local()
-    while True:
+    environments, method = local(), ""
+    while method != "close":
         method, *arguments = pipe.recv()
         try:
-            answer = getattr(environments, method)(*arguments)
-            pipe.send((answer,) if isinstance(answer, np.ndarray) else tuple(answer or ()))
+            pipe.send(getattr(environments, method)(*arguments))
         except DecoupledError as error:
-            pipe.send(str(error))
+            pipe.send(_Failure(type(error), str(error), traceback.format_exc()))

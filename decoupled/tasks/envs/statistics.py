@@ -1,0 +1,85 @@
+"""The running statistics of wrappers such as NormalizeObservation and NormalizeReward.
+
+They belong to the run, not to one copy of the environment. Every episode of a batch starts from the
+run's statistics, and what the episodes saw is merged into them afterwards, in the episodes' order.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from decoupled.tensors import State
+
+
+class Moments(NamedTuple):
+    samples: float
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def plus(self, other: "Moments") -> "Moments":
+        """Those of both sets of samples together."""
+        total = self.samples + other.samples
+        share, gap = other.samples / total, other.mean - self.mean
+        variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
+        return Moments(total, self.mean + share * gap, variance)
+
+
+Statistics = dict[str, Moments]  # by names such as "1.NormalizeObservation.obs_rms"
+
+
+def merged(statistics: Statistics, seen: Iterable[Statistics]) -> Statistics:
+    result = dict(statistics)
+    for episode in seen:
+        for name, moments in episode.items():
+            result[name] = result[name].plus(moments)
+    return result
+
+
+def to_state(statistics: Statistics) -> State:
+    return {
+        name: [torch.tensor(np.asarray(part, np.float64)) for part in moments]
+        for name, moments in statistics.items()
+    }
+
+
+def from_state(state: State) -> Statistics:
+    return {
+        name: Moments(float(samples), mean.numpy(), variance.numpy())
+        for name, (samples, mean, variance) in state.items()
+    }
+
+
+class Tracker:
+    """Takes charge of an object like Gymnasium's `RunningMeanStd`, by standing in its `update`."""
+
+    def __init__(self, running: Any) -> None:
+        self._running, self._update = running, running.update
+        self._seen: list[np.ndarray] = []
+        self._frozen = False
+        mean, variance = (np.array(part, np.float64) for part in (running.mean, running.var))
+        self.initial = Moments(float(running.count), mean, variance)
+        running.update = self._see
+
+    @staticmethod
+    def suits(value: object) -> bool:
+        fields = getattr(value, "__dict__", {})
+        return {"mean", "var", "count"} <= fields.keys() and hasattr(value, "update")
+
+    def start(self, moments: Moments, frozen: bool) -> None:
+        running, self._seen, self._frozen = self._running, [], frozen
+        running.count = moments.samples
+        running.mean, running.var = np.array(moments.mean), np.array(moments.variance)
+
+    def seen(self) -> Moments | None:
+        """Since `start`."""
+        if not self._seen:
+            return None
+        samples = np.concatenate(self._seen)
+        return Moments(len(samples), samples.mean(0), samples.var(0))
+
+    def _see(self, samples: Any) -> None:
+        if not self._frozen:
+            self._seen.append(np.array(samples, np.float64).reshape(-1, *self.initial.mean.shape))
+            self._update(samples)
