@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from decoupled.batch import Nest
 from decoupled.config import changed, load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
+from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
 from decoupled.kernels import choose_kernel
 from decoupled.models.block import Block, BlockContext
-from decoupled.models.network import plan_network
+from decoupled.models.network import Signature, plan_network
 from decoupled.pipeline.readback import read_statistics
 from decoupled.pipeline.stash import Stash
 from decoupled.tensors import State, map_tensors
@@ -76,7 +78,7 @@ class SparseNet(nn.Module):
 
     def _build(self, like: Tensor) -> list[Block]:
         with lending(self._settings) as named:
-            config = load_config(None, named)
+            config = with_controller(load_config(None, named))
             config = changed(config, {"runtime.dtype": str(like.dtype).removeprefix("torch.")})
             mixing = config.mixing
             if (config.model.kind, mixing.fit, mixing.head) != ("sparse", "after", "none"):
@@ -84,11 +86,12 @@ class SparseNet(nn.Module):
                     "SparseNet leaves model.kind, mixing.fit and mixing.head as they are"
                 )
             kernel = choose_kernel(config.runtime.kernel, like.device, like.dtype)
+            signature = Signature.of(Nest((like.new_empty(0, self.inputs),)), self.outputs)
             return [
                 plan.build(
                     BlockContext(plan.name, config, like.device, kernel, plan.name == "head")
                 )
-                for plan in plan_network(config.model, self.inputs, self.outputs)
+                for plan in plan_network(config.model, signature).plans
             ]
 
 
@@ -114,7 +117,7 @@ class _Through(torch.autograd.Function):
         at_input = stash.backward((gradient,), own=ctx.own)
         if ctx.own:  # a second backward pass through a retained graph adds no second prediction
             ctx.own = False
-            stash.observe(None, None)
+            stash.observe()
             stash.fit()
             for block in stash.blocks:
                 if block.predictor_weights:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from msgspec import Struct, structs
 from torch import Tensor
 
 from decoupled.errors import InputError
 
 Tensors = tuple[Tensor, ...]
 Gradients = tuple[Tensor | None, ...]  # one for each tensor; all None, or empty, is zero
+Named = dict[str, Tensor]
 State = dict[str, Any]  # nested dicts and lists of tensors and JSON values
 
 
@@ -66,6 +68,8 @@ def add_gradients(a: Gradients, b: Gradients) -> Gradients:
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     if isinstance(tree, Tensor):
         return function(tree)
+    if isinstance(tree, Struct):
+        return type(tree)(*(map_tensors(function, value) for value in structs.astuple(tree)))
     if isinstance(tree, dict):
         return {key: map_tensors(function, value) for key, value in tree.items()}
     if isinstance(tree, list | tuple):

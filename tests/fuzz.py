@@ -22,13 +22,14 @@ import psutil
 import safetensors.torch
 import torch
 
+from decoupled.batch import Batch, Nest, Packing
 from decoupled.checkpoint.store import read_checkpoint
 from decoupled.errors import DecoupledError
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.serialisation import as_bytes, unpack_state
 from decoupled.tasks.data.idx import read_idx
 from decoupled.transport.codec import Envelope, decode, encode
-from tests.helpers import CPU, ROOT
+from tests.helpers import ROOT
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ODD_VALUES = [
@@ -83,8 +84,18 @@ def message_case(draws, folder):
     x = torch.ones(3, 4)
     message = draws.choice(
         [
-            m.Activation(3, (x.T, x.long()), True, torch.arange(2), x[0] > 0, 4),
-            m.TrueGradient(1, (x.double(), None), x[0].long(), x[:0]),
+            m.Activation(
+                3,
+                Batch(
+                    Nest((x.T, x.long())),
+                    Nest.of({"y": x}),
+                    x[0] > 0,
+                    4,
+                    Packing((2,), (torch.arange(2),)),
+                ),
+                True,
+            ),
+            m.TrueGradient(1, (x.double(), None, x[:0])),
             m.Report(2, 1, {"layer0": {"lambda": 0.5}}, (1, 2), None),
             m.Usage(9, 0, {"peak_bytes": 1.0}, [("wait", 1, 0.0, 1.0)]),
             m.File(0, "head", torch.zeros(9, dtype=torch.uint8)),
@@ -137,7 +148,7 @@ def checkpoint_case(draws, folder):
     text = json.dumps(body).encode()
     (copy / "manifest.json").write_bytes(mutate_bytes(text, draws) if what == "text" else text)
     if (data := read_checkpoint(copy).files.get(name)) is not None:
-        unpack_state(data, CPU)
+        unpack_state(data, dict)
 
 
 def with_mutated_tree(path, draws):

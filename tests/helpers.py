@@ -22,7 +22,7 @@ from decoupled.launcher.run import Run
 from decoupled.metrics.callbacks import Callback
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.messages import COORDINATOR
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.tasks.factory import make_task
 from decoupled.transport.memory.simulation import simulate
 
@@ -33,6 +33,8 @@ CPU = torch.device("cpu")
 
 SIZES = {"model.width": 8, "model.neuron_dim": 3, "model.slots": 2, "model.parents": 2}
 COMMON = SIZES | {"runtime.kind": "sim", "runtime.device": "cpu", "mixing.wake_at": 0}
+# A recurrent SparseNet under REINFORCE, whatever recipe the shipped `escape` has.
+FILES = {"escape": str(ROOT / "tests" / "reinforce.toml")}
 SMALL = {
     "digits": COMMON | {"steps": 12, "task.batch": 9, "task.eval_samples": 50},
     "escape": COMMON
@@ -43,7 +45,7 @@ SMALL = {
 
 def small(name="digits", **changes):
     """Keyword arguments name settings with __ for the dot."""
-    return load_config(name, small_settings(name, **changes))
+    return load_config(FILES.get(name, name), small_settings(name, **changes))
 
 
 def small_settings(name, **changes):
@@ -67,7 +69,7 @@ def run_groups(config, *, task=None, prepare=None, tap=None):
     """
     task = task or make_task(config)
     job, groups = make_job(config, task), []
-    built = [job.build(g, CPU) for g in range(len(job.split))]
+    built = [job.build(g, CPU) for g in job.topology.groups]
     if prepare:
         prepare([block for blocks in built for block in blocks])
 
@@ -76,7 +78,7 @@ def run_groups(config, *, task=None, prepare=None, tap=None):
             def tapped(peer, message):
                 send(peer, (tap and tap(groups[number], peer, message)) or message)
 
-            groups.append(Group(built[number], job.schedule(number), tapped, profiler))
+            groups.append(Group(job, number, built[number], tapped, profiler))
             return groups[-1]
 
         return make
@@ -111,7 +113,14 @@ def command(*arguments, ranks=0, torchrun=()):
 def train_command(name, folder, *extra, ranks=0, torchrun=(), **changes):
     flags = as_flags(small_settings(name, **changes))
     return command(
-        "train", name, "--run-dir", folder, *flags, *extra, ranks=ranks, torchrun=torchrun
+        "train",
+        FILES.get(name, name),
+        "--run-dir",
+        folder,
+        *flags,
+        *extra,
+        ranks=ranks,
+        torchrun=torchrun,
     )
 
 

@@ -31,7 +31,7 @@ from decoupled.launcher.launch import launch, torchrun_rendezvous
 from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.processes import is_leader
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.factory import make_task
@@ -72,9 +72,7 @@ def plain(config: Config, warm_up: int, *, compiled: bool) -> Benchmark:
     @cache
     def trainer() -> PlainTrainer:
         task = make_task(config)
-        made = PlainTrainer(
-            config, task, make_job(config, task).build(None, device), compiled=compiled
-        )
+        made = PlainTrainer(config, task, device, compiled=compiled)
         for _ in range(warm_up):
             made.step(next(steps))
         return made

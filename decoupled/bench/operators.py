@@ -11,7 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from decoupled.bench.plain import PlainTrainer
 from decoupled.config import Config, changed
 from decoupled.launcher.launch import launch
-from decoupled.pipeline.job import make_job
 from decoupled.tasks.factory import make_task
 
 
@@ -47,7 +46,6 @@ def train_ours(config: Config) -> None:
 
 def train_plain(config: Config) -> None:
     task = make_task(config)
-    blocks = make_job(config, task).build(None, torch.device("cpu"))
-    trainer = PlainTrainer(config, task, blocks, compiled=False)
+    trainer = PlainTrainer(config, task, torch.device("cpu"), compiled=False)
     for step in range(config.steps):
         trainer.step(step)

@@ -12,8 +12,8 @@ from decoupled.bench.plain import PlainNetwork
 from decoupled.launcher.devices import prepare_process, rank_device
 from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import COORDINATOR
 from decoupled.pipeline.stash import Stash
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.tasks.bandit import Bandit
 from decoupled.transport.distributed.rendezvous import Rendezvous
 
@@ -59,7 +59,7 @@ def run_stage(
     warm_up: int,
 ) -> float:
     """Seconds for a step. `kind` is the schedule, the micro-batches, and whether on our kernel."""
-    config, groups = job.config, len(job.split)
+    config, groups = job.config, len(job.topology.split)
     hosts = [rendezvous.hellos[group].host for group in range(groups)]
     device = (
         torch.device("cpu") if node == COORDINATOR else rank_device(config.runtime, node, hosts)
@@ -69,7 +69,7 @@ def run_stage(
         stages = dist.new_group(list(range(1, groups + 1)), backend=backend)
         seconds = torch.zeros(())
         if node != COORDINATOR:
-            seconds += _train(node, stages, job.build(node, device), task, kind, warm_up)
+            seconds += _train(node, stages, job, device, task, kind, warm_up)
         dist.all_reduce(seconds, dist.ReduceOp.MAX)
     return float(seconds)
 
@@ -77,26 +77,23 @@ def run_stage(
 def _train(
     node: int,
     stages: Any,
-    blocks: list[Block],
+    job: Job,
+    device: torch.device,
     task: Bandit,
     kind: tuple[str, int, bool],
     warm_up: int,
 ) -> float:
     from torch.distributed import pipelining
 
-    (name, micro_batches, on_our_kernel), config, device = (
-        kind,
-        task.config,
-        blocks[0].context.device,
-    )
+    (name, micro_batches, on_our_kernel), config = kind, task.config
+    blocks, bandit_loss = job.build(node, device), job.loss(device)
     module = _OurBlocks(blocks) if on_our_kernel else PlainNetwork(blocks)
     adam = torch.optim.Adam(module.parameters(), config.optimiser.lr, fused=True)
 
     def loss(logits: Tensor, labels: Tensor) -> Tensor:
-        seen = logits.detach().cpu()
-        (gradient,) = task.outcome(seen, *task.pull(step, seen, labels.cpu())).gradients
-        assert gradient is not None
-        return (logits * gradient.to(device)).sum()
+        action, reward = task.pull(step, logits.detach().cpu(), labels.cpu())
+        targets = {"action": action.to(device), "reward": reward.to(device)}
+        return bandit_loss.forward((logits,), targets, None)["loss"]
 
     stage = pipelining.PipelineStage(module, node, config.runtime.groups, device, group=stages)
     schedule = getattr(pipelining, f"Schedule{name}")(stage, micro_batches, loss)

@@ -8,14 +8,18 @@ from functools import partial
 from typing import Any
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor, nn
 from torch.nn import functional
 
+from decoupled.batch import Nest
 from decoupled.config import Config
 from decoupled.models.block import Block
 from decoupled.models.recurrent import RecurrentLayer
 from decoupled.models.sparse import SparseLayer
+from decoupled.pipeline.job import make_job
 from decoupled.tasks.task import Task
+from decoupled.tensors import map_tensors
 
 
 def activate(z: Tensor, slots: int, scale: float) -> tuple[Tensor, Tensor]:
@@ -126,7 +130,7 @@ class PlainNetwork(nn.Module):
         self._ends = nn.ParameterList(self.ends.values())
         self.states: dict[PlainLayer, Tensor] = {}
 
-    def forward(self, x: Tensor, survivors: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         ends, x = self.ends, x.flatten(1)
         if "weight0" in ends:
             x = functional.linear(x, ends["weight0"], ends["bias0"])
@@ -141,7 +145,7 @@ class PlainNetwork(nn.Module):
             if isinstance(layer.block, RecurrentLayer):
                 zeros = x.new_zeros(layer.wiring.neurons * layer.wiring.q, x.shape[1])
                 state = self.states.get(layer, zeros)
-                x = torch.cat([state if survivors is None else state[:, survivors], x])
+                x = torch.cat([state if rows is None else state[:, rows], x])
             x = self.states[layer] = layer(x)
         if "keys" in ends:
             x = ends["keys"] @ x / len(x) ** 0.5
@@ -152,10 +156,10 @@ class PlainNetwork(nn.Module):
 
 
 class PlainTrainer:
-    def __init__(
-        self, config: Config, task: Task, blocks: Sequence[Block], *, compiled: bool
-    ) -> None:
-        self._config, self._task, self._device = config, task, blocks[0].context.device
+    def __init__(self, config: Config, task: Task, device: torch.device, *, compiled: bool) -> None:
+        job = make_job(config, task)
+        self._config, self._task, self._device = config, task, device
+        blocks, self._loss = job.build(None, device), job.loss(device)
         self.network = PlainNetwork(
             blocks, torch.compile if compiled else lambda function: function
         )
@@ -182,13 +186,18 @@ class PlainTrainer:
 
     def _play(self, step: int) -> tuple[Tensor, Tensor]:
         play, logits, self.network.states = self._task.play(step), [], {}
-        seen = next(play)
-        try:
-            while True:
-                logits.append(self.network(seen.tensors[0].to(self._device), seen.survivors))
-                seen = play.send((logits[-1].detach().cpu(),))
-        except StopIteration as end:
-            return torch.cat(logits), end.value.gradients[0].to(self._device)
+        request = next(play)
+        while (batch := map_tensors(lambda t: t.to(self._device), request.batch)).inputs.tensors:
+            logits.append(
+                self.network(batch.inputs.tensors[0], batch.packing and batch.packing.rows[0])
+            )
+            if batch.targets:
+                break
+            request = play.send((logits[-1].detach().cpu(),))
+        output = torch.cat(logits)
+        (gradient,), _ = self._loss.gradient(replace(batch, inputs=Nest((output,))), step)
+        assert gradient is not None
+        return output, gradient
 
     def _fit(self) -> None:
         torch.stack([layer.predictor_loss() for layer in self.network.layers]).sum().backward()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from decoupled.batch import Batch, Nest, Packing
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import Config, changed
 from decoupled.errors import InputError
@@ -17,11 +18,14 @@ from decoupled.launcher.costs import Cost
 from decoupled.launcher.run import Run
 from decoupled.metrics.callbacks import Callback
 from decoupled.models.block import Block, BlockContext, Tape
+from decoupled.models.network import Signature
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job, Outline
-from decoupled.tasks.task import Observation, Outcome, Play, Task
+from decoupled.pipeline.topology import COORDINATOR, Topology
+from decoupled.tasks.coordinator_loss import CoordinatorLoss
+from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
 from decoupled.tensors import Gradients, Tensors
 from decoupled.transport.memory.simulation import VirtualClocks, simulate
 
@@ -57,11 +61,11 @@ class _StandIn(Block):
         self._cost, self._spend = Cost._make(map(sum, zip(*costs, strict=True))), spend
         super().__init__(context, _TimedUpdate(partial(spend, self._cost.update)))
 
-    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
         self._spend(self._cost.forward)
         return inputs
 
-    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         self._spend(self._cost.backward)
         self.weights.add("", _TOKEN)
         return gradients
@@ -69,11 +73,12 @@ class _StandIn(Block):
 
 class _FreeTask(Task):
     def play(self, step: int) -> Play:
-        yield Observation(self.example())
-        return Outcome((_TOKEN,), 1)
+        yield Predict(Batch(self.example()), last=True)
+        yield Label(Batch(targets=self.example()))
+        return Outcome(1)
 
-    def example(self) -> Tensors:
-        return (_TOKEN,)
+    def example(self) -> Nest:
+        return Nest((_TOKEN,))
 
 
 def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links) -> float:
@@ -86,11 +91,14 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     size = {"steps": steps + warm_up // 2, "task.eval_every": 10**9, "model.layers": count - 1}
     config = changed(config, plain | size | {"model.kind": "dense", "runtime.groups": count})
     # The job only supplies a name for each stand-in.
-    job = Job(config, Outline(1, 1, False, (1,) * count))
+    job = Job(
+        config,
+        Outline(Topology((1,) * count), Signature.of(Nest((_TOKEN,)), 1), CoordinatorLoss.loss),
+    )
 
     def transit(sender: int, peer: int, message: m.Message) -> tuple[float, float]:
-        carries = getattr(message, "tensors", ()) or getattr(message, "gradients", ())
-        between = carries and m.COORDINATOR not in (sender, peer)
+        carries = isinstance(message, m.Activation) or bool(getattr(message, "gradients", ()))
+        between = carries and COORDINATOR not in (sender, peer)
         size = groups[min(sender, peer)][-1].output_bytes if between else 0
         return 8 * size / links.gigabits / 1e9, links.milliseconds / 1000
 
@@ -103,7 +111,7 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     with tempfile.TemporaryDirectory() as scratch:
         run = Run(job, _FreeTask(config), RunFolder(Path(scratch)), Callback())
         with run.coordinator({}, lambda: False) as coordinator:
-            makers = {g: partial(Group, blocks(g), job.schedule(g)) for g in range(count)}
-            simulate({m.COORDINATOR: coordinator, **makers}, config, clocks)
+            makers = {g: partial(Group, job, g, blocks(g)) for g in range(count)}
+            simulate({COORDINATOR: coordinator, **makers}, config, clocks)
         lines = run.folder.metrics()
     return (lines[steps - 1]["seconds"] - lines[warm_up - 1]["seconds"]) / (steps - warm_up)

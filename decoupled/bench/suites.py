@@ -184,7 +184,9 @@ class Suites:
             )
 
         def as_split() -> list[list[Cost]]:
-            return [[costs()[number] for number in job.numbers(g)] for g in range(len(job.split))]
+            return [
+                [costs()[number] for number in job.topology.blocks(g)] for g in job.topology.groups
+            ]
 
         def one_layer_each(count: int) -> list[list[Cost]]:
             first, *layers, head = costs()

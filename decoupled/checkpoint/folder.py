@@ -12,7 +12,6 @@ from typing import Any
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
-from torch import Tensor
 
 from decoupled.checkpoint.files import read_json, read_lines, write_json, write_whole
 from decoupled.checkpoint.store import require_fit
@@ -20,9 +19,9 @@ from decoupled.config import Config, load_config
 from decoupled.config.files import to_toml
 from decoupled.config.keys import settings_of
 from decoupled.errors import InputError
+from decoupled.tensors import Named
 
 FORMAT = 1
-Named = dict[str, Tensor]
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,22 @@ from typing import Annotated, Any
 
 import msgspec
 import psutil
-from torch import Tensor
 
 from decoupled.checkpoint.files import read_json, sync_folder, write_json, write_whole, writing
+from decoupled.checkpoint.migrations import from_format_1
 from decoupled.config.keys import KEYS, Settings, differences
 from decoupled.errors import InputError
+from decoupled.pipeline.coordinator import Snapshot
 from decoupled.pipeline.serialisation import as_tensor
+from decoupled.pipeline.topology import Topology
 
-FORMAT = 1
+FORMAT = 2
 _WRITERS = 4  # files written at once, so that their waits for the disk overlap
 _FREE_SECTIONS = ("schedule.", "runtime.", "checkpoint.", "recovery.", "log.", "emulate.")
 
 
 class Progress(msgspec.Struct):
-    """The coordinator's state. A task has none: its batches follow from the seed and the step."""
+    """What the metrics have added up to."""
 
     samples: int = 0
     seconds: float = 0.0
@@ -32,6 +34,8 @@ class Progress(msgspec.Struct):
     score_count: int = 0
     last_score: float | None = None
     line: dict[str, Any] | None = None  # the last step's metrics, which an evaluation may add to
+    last_loss: float | None = None  # in an evaluation
+    totals: dict[str, int] = {}
 
 
 class _Manifest(msgspec.Struct):
@@ -41,17 +45,14 @@ class _Manifest(msgspec.Struct):
     split: tuple[int, ...]
     progress: Progress
     files: dict[Annotated[str, msgspec.Meta(pattern=r"^[^/\x00]+$")], tuple[int, int]]  # size, CRC
+    batches: Annotated[int, msgspec.Meta(ge=0)] = 0
 
 
 @dataclass
-class Checkpoint:
-    """The default is a fresh start."""
-
-    step: int = 0
+class Checkpoint(Snapshot):
     settings: Settings = field(default_factory=dict)
     split: tuple[int, ...] = ()
     progress: Progress = field(default_factory=Progress)
-    files: dict[str, Tensor] = field(default_factory=dict)
 
 
 class NewerFormatError(InputError):
@@ -71,8 +72,8 @@ def write_checkpoint(root: Path, checkpoint: Checkpoint, keep: int) -> None:
         try:
             with ThreadPoolExecutor(_WRITERS) as pool:
                 listed = dict(zip(checkpoint.files, pool.map(write, checkpoint.files), strict=True))
-            step, settings, split, progress, _ = vars(checkpoint).values()
-            body = msgspec.to_builtins(_Manifest(FORMAT, step, settings, split, progress, listed))
+            fields: dict[str, Any] = vars(checkpoint) | {"files": listed}
+            body = msgspec.to_builtins(_Manifest(FORMAT, **fields))
             write_json(partial / "manifest.json", {**body, "crc32": _checksum(body)})
             sync_folder(partial)
             shutil.rmtree(final, ignore_errors=True)  # a damaged one, which a resume passed over
@@ -123,7 +124,12 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         if zlib.crc32(data) != checksum:
             raise InputError(f"{path} fails its checksum")
         files[name] = as_tensor(data)
-    return Checkpoint(manifest.step, manifest.settings, manifest.split, manifest.progress, files)
+    if manifest.format == 1:
+        from_format_1(files, Topology(manifest.split), manifest.step)
+        manifest.batches = manifest.step
+    return Checkpoint(
+        manifest.step, manifest.batches, files, manifest.settings, manifest.split, manifest.progress
+    )
 
 
 def require_fit(saved: Settings, settings: Settings) -> None:

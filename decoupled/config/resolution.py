@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from decoupled.config.keys import KEYS, Settings, build
+from decoupled.config.keys import KEYS, Settings, build, changed
 from decoupled.config.settings import Config
 from decoupled.errors import InputError
 
@@ -12,8 +12,6 @@ def resolve(settings: Settings) -> Config:
     for name, value in settings.items():
         if KEYS[name].rules.get("path") and value:
             settings[name] = str(Path(value).expanduser().absolute())
-    if settings.get("mixing.controller", "auto") == "auto":
-        settings["mixing.controller"] = "paper" if _like_the_paper(settings) else "calibrated"
     config = build(settings)
     for wrong, message in _conflicts(config):
         if wrong:
@@ -21,8 +19,12 @@ def resolve(settings: Settings) -> Config:
     return config
 
 
-def _like_the_paper(settings: Settings) -> bool:
-    return not settings.get("schedule.lag") and ":" not in settings.get("model.kind", "")
+def with_controller(config: Config) -> Config:
+    """The config with the controller that `auto` stands for in a new run."""
+    if config.mixing.controller != "auto":
+        return config
+    like_the_paper = not config.schedule.lag and ":" not in config.model.kind
+    return changed(config, {"mixing.controller": "paper" if like_the_paper else "calibrated"})
 
 
 def _conflicts(config: Config) -> list[tuple[object, str]]:
@@ -42,9 +44,10 @@ def _conflicts(config: Config) -> list[tuple[object, str]]:
             f"model.input_neurons = {model.input_neurons} is more than model.width = {model.width}",
         ),
         (
-            runtime.split and len(runtime.split) != runtime.groups,
-            f"runtime.split = {list(runtime.split)} does not have runtime.groups = "
-            f"{runtime.groups} entries; set runtime.split=[] to have them balanced",
+            runtime.split
+            and len(runtime.split) + isinstance(runtime.split[0], str) != runtime.groups,
+            f"runtime.split = {list(runtime.split)} does not make runtime.groups = "
+            f"{runtime.groups} groups; set runtime.split=[] to have them balanced",
         ),
         (
             schedule.order == "replay" and not schedule.record,

@@ -37,7 +37,7 @@ class Cost(NamedTuple):
 def measure_blocks(job: Job, task: Task) -> list[Cost]:
     """The medians over a few batches of the task, on blocks that are then thrown away."""
     device, threads = device_of(job.config.runtime, 0), torch.get_num_threads()
-    blocks = job.build(None, device)
+    blocks, loss = job.build(None, device), job.loss(device)
     times: dict[tuple[Block, str], list[float]] = defaultdict(lambda: [0.0] * _BATCHES)
 
     @contextmanager
@@ -51,27 +51,29 @@ def measure_blocks(job: Job, task: Task) -> list[Cost]:
     prepare_process(job.config.runtime.threads)
     for step in range(_FIRST_STEP, _FIRST_STEP + _BATCHES):
         stashes = [Stash([block], step) for block in blocks]
-        outcome = play_through(task.play(step), stashes, lambda stash: timed(stash, "forward"))
-        gradients = tuple(g if g is None else g.to(device) for g in outcome.gradients)
-        feedback = [t if t is None else t.to(device) for t in (outcome.action, outcome.reward)]
+        play_through(task.play(step), stashes, lambda stash: timed(stash, "forward"))
+        if not stashes[-1].ended:  # a task that learns from its steps only later
+            continue
+        gradients, _ = loss.gradient(stashes[-1].output(), step)
         for stash in reversed(stashes):
             with timed(stash, "backward"):
                 stash.close()
                 gradients = stash.backward(gradients, own=True)
             with timed(stash, "update"):
-                stash.observe(*feedback)
+                stash.observe()
                 stash.fit()
                 (block,) = stash.blocks
                 for weights in filter(None, [block.weights, block.predictor_weights]):
                     weights.step()
                 read_statistics([block], [stash])
     task.close()
+    task.restore({})
     torch.set_num_threads(threads)
     return [
         Cost._make(
             [
                 *(statistics.median(times[block, part][_WARM_UP:]) for part in Cost._fields[:3]),
-                sum(tensor.nbytes for tick in stash.passes[0].outputs for tensor in tick),
+                sum(tensor.nbytes for chunk in stash.tapes[0].outputs for tensor in chunk),
             ]
         )
         for block, stash in zip(blocks, stashes, strict=True)

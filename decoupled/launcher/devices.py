@@ -9,6 +9,12 @@ from decoupled.errors import InputError
 from decoupled.processes import keep_freed_memory
 
 
+def spans_machines(runtime: RuntimeConfig) -> bool:
+    return (runtime.remote and runtime.kind == "zmq") or (
+        os.environ.get("WORLD_SIZE") != os.environ.get("LOCAL_WORLD_SIZE")
+    )
+
+
 def gpu_count(runtime: RuntimeConfig) -> int:
     """The GPUs that the run may use. Counting them does not start CUDA."""
     count = torch.cuda.device_count()

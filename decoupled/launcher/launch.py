@@ -11,10 +11,12 @@ from itertools import count
 from pathlib import Path
 
 import psutil
+import torch
 import torch.distributed as dist
 
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import Config, changed
+from decoupled.config.factories import LENT
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RecoveryConfig
 from decoupled.errors import InputError
@@ -22,15 +24,19 @@ from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.launcher import roles
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
-from decoupled.launcher.devices import gpu_count, rank_device
+from decoupled.launcher.devices import gpu_count, rank_device, spans_machines
+from decoupled.launcher.memory import check_memory
 from decoupled.launcher.run import Run
 from decoupled.launcher.signals import Interruption
 from decoupled.launcher.supervisor import supervise, with_restarts
 from decoupled.metrics.callbacks import Callback
-from decoupled.models.partition import split_blocks
-from decoupled.pipeline.job import make_job
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.models.partition import balance
+from decoupled.pipeline.job import Job, make_job
+from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.factory import make_task
+from decoupled.tasks.supervised import SupervisedTask, lent_criterion
+from decoupled.tasks.task import Task
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.security import CurveKey
@@ -57,6 +63,7 @@ def launch(
             run.folder.claimed(run.job.config, resume=resume),
             Interruption(config.recovery.grace, impatient=True).installed() as interrupted,
             run.summarised(interrupted),
+            lent_criterion(run.task),
         ):
             _announce(run)
             if config.runtime.kind == "sim":
@@ -123,15 +130,31 @@ def _prepare(
 ) -> Run:
     task = make_task(config)
     job = make_job(config, task)
+    check_memory(job, task)
+    if _keeps_its_loss(job, task):
+        assert isinstance(task, SupervisedTask)
+        loss = job.loss(torch.device("cpu"))
+        vars(loss)["criterion"] = task.criterion
+        task = CoordinatorLoss(task, loss)
+        job = make_job(config, task)
     if config.runtime.balance == "measured" and not config.runtime.split:
         costs = [cost.total for cost in measure_blocks(job, task)]
-        config = changed(config, {"runtime.split": split_blocks(costs, config.runtime.groups)})
+        config = changed(config, {"runtime.split": balance(costs, config.runtime.groups)})
         job = make_job(config, task)
     run = Run(job, task, RunFolder(folder), callback)
     run.kernel_name()
     if config.runtime.address:
         zmq_rendezvous.resolve(config.runtime.address)
     return run
+
+
+def _keeps_its_loss(job: Job, task: Task) -> bool:
+    """Other machines need have neither the task's code nor its data."""
+    config = job.config
+    if not isinstance(task, SupervisedTask) or task.loss.options:
+        return False
+    is_everywhere = config.task.kind in LENT and config.runtime.kind == "torch"
+    return spans_machines(config.runtime) and not is_everywhere
 
 
 def _announce(run: Run) -> None:
@@ -156,7 +179,7 @@ def _key_file(run: Run) -> Path:
 
 
 def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
-    config, groups = run.job.config, range(len(run.job.split))
+    config, groups = run.job.config, run.job.topology.groups
     run.restarts = restarts
     # An ipc path has at most 107 bytes, which a long TMPDIR would use up.
     short = "/tmp" if len(tempfile.gettempdir()) > 60 else None

@@ -1,7 +1,5 @@
 """Refuse a network that cannot fit, before any of it is allocated."""
 
-import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -9,22 +7,25 @@ import torch
 
 from decoupled.config import Config
 from decoupled.errors import InputError
-from decoupled.models.network import Plan
+from decoupled.launcher.devices import spans_machines
+from decoupled.pipeline.job import Job
+from decoupled.tasks.task import Task
 
 
-def check_memory(config: Config, groups: Sequence[Sequence[Plan]], ticks: int) -> None:
+def check_memory(job: Job, task: Task) -> None:
+    config, groups = job.config, [job.plans(group) for group in job.topology.groups]
     copies = 4 if config.mixing.controller == "none" else 7  # with Adam's moments and a gradient
     needs = []
     for number, plans in enumerate(groups):
         stashed = config.schedule.lag * (len(groups) - number)
         weights = sum(plan.parameters for plan in plans) * (copies + stashed)
-        samples = config.task.batch * ticks * (stashed + 1)
+        samples = config.task.batch * task.length * (stashed + 1)
         needs.append(weights + sum(plan.activations for plan in plans) * samples)
-    several_machines = config.runtime.remote or (
-        os.environ.get("WORLD_SIZE") != os.environ.get("LOCAL_WORLD_SIZE")
-    )
     size = getattr(torch, config.runtime.dtype).itemsize
-    needed, available = (max if several_machines else sum)(needs) * size, _capacity(config)
+    needed, available = (
+        (max if spans_machines(config.runtime) else sum)(needs) * size,
+        _capacity(config),
+    )
     if needed > available:
         raise InputError(
             f"this network needs about {needed / 2**30:,.1f} GiB of memory, but there are only "

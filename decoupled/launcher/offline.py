@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
+from msgspec.structs import replace
 
+from decoupled.batch import Batch, Nest
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.errors import InputError
 from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
-from decoupled.tasks.task import Outcome, Play
+from decoupled.tasks.task import Infer, Outcome, Play
 from decoupled.tensors import map_tensors
 
 
@@ -19,16 +21,23 @@ def play_through(
     stashes: Sequence[Stash],
     around: Callable[[Stash], AbstractContextManager[None]] = lambda stash: nullcontext(),
 ) -> Outcome:
-    device, seen = stashes[0].blocks[0].context.device, next(play)
-    while True:
-        tensors, survivors = map_tensors(lambda t: t.to(device), (seen.tensors, seen.survivors))
-        for stash in stashes:
-            with around(stash):
-                tensors = stash.forward(tensors, survivors)
-        try:
-            seen = play.send(tuple(tensor.cpu() for tensor in tensors))
-        except StopIteration as end:
-            return end.value
+    """Play a step. The stashes, one after another, are left holding its first batch."""
+    device, last = stashes[0].blocks[0].context.device, stashes[-1]
+    stream = [Stash(stash.blocks, stash.step, training=False) for stash in stashes]
+    try:
+        request = next(play)
+        while True:
+            batch: Batch = map_tensors(lambda t: t.to(device), request.batch)
+            tensors = batch.inputs.tensors
+            if isinstance(request, Infer) or (tensors and not last.ended):
+                for stash in stream if isinstance(request, Infer) else stashes:
+                    with around(stash):
+                        tensors = stash.forward(tensors, batch.packing)
+            for stash in stashes if batch.targets and not last.ended else ():
+                stash.ended, stash.labels = True, replace(batch, inputs=Nest())
+            request = play.send(tuple(tensor.cpu() for tensor in tensors))
+    except StopIteration as end:
+        return end.value
 
 
 def trained_blocks(folder: RunFolder, job: Job, device: torch.device) -> list[Block]:

@@ -12,9 +12,9 @@ from decoupled.launcher.devices import device_of, prepare_process, rank_device
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import COORDINATOR
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.transport.distributed.rendezvous import Rendezvous
-from decoupled.transport.link import drive, peers_of
+from decoupled.transport.link import drive
 from decoupled.transport.memory.simulation import simulate
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.security import CurveKey
@@ -47,7 +47,7 @@ def zmq_group(group: int, address: str, key: CurveKey | None, patience: float) -
     welcome = zmq_rendezvous.join(link, address, patience)
     assert welcome.outline is not None
     config = build(merge({}, welcome.settings))
-    peers = [welcome.hellos[peer] for peer in peers_of(group, config.runtime.groups)]
+    peers = [welcome.hellos[peer] for peer in welcome.outline.topology.peers(group)]
     link.connect(
         {p.group: zmq_rendezvous.address_of(p, address) for p in peers}, config.recovery.timeout
     )
@@ -70,7 +70,8 @@ def rank_coordinator(run: Run, rendezvous: Rendezvous, interrupted: Callable[[],
 
 def rank_group(group: int, rendezvous: Rendezvous) -> Path:
     """Returns the run folder."""
-    welcome, config = rendezvous.join(), rendezvous.config
+    welcome = rendezvous.join()
+    config = build(merge({}, welcome.settings))
     assert welcome.outline is not None
     hosts = [rendezvous.hellos[other].host for other in range(config.runtime.groups)]
     device = rank_device(config.runtime, group, hosts)

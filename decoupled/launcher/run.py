@@ -1,12 +1,12 @@
 """One run's parts, and the nodes made of them. Every runtime starts from here."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import torch
+from msgspec.structs import replace
 
 from decoupled.checkpoint.files import write_json
 from decoupled.checkpoint.folder import RunFolder
@@ -17,24 +17,22 @@ from decoupled.kernels import choose_kernel
 from decoupled.launcher.devices import device_of
 from decoupled.metrics.callbacks import Callback, TensorBoard
 from decoupled.metrics.logger import Line, Logger, summarise
-from decoupled.pipeline.coordinator import Coordinator, Drainer
+from decoupled.pipeline.coordinator import Coordinator, Flush
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.pipeline.topology import COORDINATOR, Topology, name_of
 from decoupled.tasks.task import Task
 from decoupled.transport.link import MakeNode
 from decoupled.transport.memory.simulation import simulate
 
 
 def group_maker(job: Job, group: int, device: torch.device) -> MakeNode:
-    return lambda send, profiler: Group(
-        job.build(group, device), job.schedule(group), send, profiler
-    )
+    return lambda send, profiler: Group(job, group, job.build(group, device), send, profiler)
 
 
 def all_groups(job: Job) -> dict[int, MakeNode]:
     runtime = job.config.runtime
-    return {g: group_maker(job, g, device_of(runtime, g)) for g in range(len(job.split))}
+    return {g: group_maker(job, g, device_of(runtime, g)) for g in job.topology.groups}
 
 
 @dataclass
@@ -99,11 +97,11 @@ class Run:
         now = settings_of(self.job.config)
         require_fit(start.settings, now)
         rescheduled = differences(start.settings, now).keys() & {"schedule.lag", "schedule.early"}
-        if rescheduled or start.split != self.job.split:
+        if rescheduled or start.split != self.job.topology.split:
             self.callback.note("finishing what was in flight under the checkpoint's split and lag")
             kept = {key: start.settings[key] for key in ("schedule.lag", "schedule.early")}
             config = build(merge(now, kept | {"schedule.order": "fixed"}))
-            outline = dataclasses.replace(self.job.outline, split=start.split)
+            outline = replace(self.job.outline, topology=Topology(start.split))
             old = Job(config, outline)
-            simulate({COORDINATOR: partial(Drainer, old, start), **all_groups(old)}, config)
+            simulate({COORDINATOR: partial(Flush, old, start), **all_groups(old)}, config)
         return start

@@ -11,8 +11,9 @@ from decoupled.errors import missing_extra
 class Callback:
     """Is shown each line of the metrics, in the coordinator's process. This one ignores them."""
 
-    def show(self, line: dict[str, Any]) -> None:
-        pass
+    def show(self, line: dict[str, Any]) -> bool | None:
+        """Returning True ends the run as finished."""
+        return None
 
     def note(self, text: str) -> None:
         """Something that the user should be told."""

@@ -2,28 +2,31 @@
 
 import json
 import platform
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from decoupled.checkpoint.files import read_lines, write_whole, writing
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import Checkpoint, write_checkpoint
 from decoupled.config.keys import settings_of
 from decoupled.errors import FatalError, InputError
+from decoupled.losses.loss import Scores
 from decoupled.metrics.callbacks import Callback, write_timeline
+from decoupled.pipeline.coordinator import Files, Order, Snapshot
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import Report, Usage, name_of
+from decoupled.pipeline.messages import LossReport, Report, Usage
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import CHECKS, require_finite
 from decoupled.pipeline.serialisation import unpack_state
+from decoupled.pipeline.topology import name_of
 from decoupled.tasks.task import Outcome
+from decoupled.tensors import Named
 from decoupled.version import __version__
 
 Line = dict[str, Any]
@@ -40,37 +43,42 @@ class Logger:
         facts: Line,
         callbacks: Sequence[Callback],
     ) -> None:
-        self.start, self.step, self.saved_step = start, start.step, start.step
+        self.start, self.step, self.wants_end = start, start.step, False
         self._job, self._folder, self._facts, self._callbacks = job, folder, facts, callbacks
         self._progress = start.progress
-        self._outcomes: dict[int, Outcome] = {}
-        self._reports: dict[int, list[Report]] = defaultdict(list)
+        self._is_written = False  # the last step's line
         self._clock: Callable[[], float] = float
         self._origin = 0.0
+        if start.step and not start.progress.line:  # format 1 dropped it once it was written
+            lines = (line for line in folder.metrics() if line["step"] == start.step)
+            start.progress.line = next(lines, {"step": start.step})
         _keep_lines(folder / "metrics.jsonl", lambda line: line["step"] < start.step)
-        _keep_lines(folder / "order.jsonl", lambda line: line["step"] < start.step)
+        _keep_lines(folder / "order.jsonl", lambda line: line["step"] < start.batches)
 
-    def records(self) -> list[tuple[tuple[int, int], ...]] | None:
+    @property
+    def is_scored(self) -> bool:
+        return "score" in (self._progress.line or {})
+
+    def order(self) -> Order | None:
         """For each group, the order to replay from the first step on."""
-        schedule, groups = self._job.config.schedule, len(self._job.split)
+        schedule, groups = self._job.config.schedule, self._job.topology.groups
         if schedule.order != "replay":
             return None
-        records: list[list[tuple[int, int]]] = [[] for _ in range(groups)]
+        records: list[list[tuple[int, int]]] = [[] for _ in groups]
         try:
             for line in read_lines(Path(schedule.record)):
-                if line["step"] >= self.step:
+                if line["step"] >= self.start.batches:
                     records[line["group"]].append((int(line["neighbour"]), int(line["late"])))
         except (KeyError, IndexError, TypeError, ValueError, OSError):
             records = [[]]
         if not all(records):
-            raise InputError(f"schedule.record: {schedule.record} is no order of {groups} groups")
+            raise InputError(
+                f"schedule.record: {schedule.record} is no order of {len(groups)} groups"
+            )
         return [tuple(record) for record in records]
 
     def start_clock(self, clock: Callable[[], float]) -> None:
         self._clock, self._origin = clock, clock() - self._progress.seconds
-
-    def stop_clock(self) -> None:
-        self._progress.seconds = self._clock() - self._origin
 
     @contextmanager
     def untimed(self) -> Iterator[None]:
@@ -78,90 +86,103 @@ class Logger:
         yield
         self._origin += self._clock() - start
 
-    def add_outcome(self, step: int, outcome: Outcome) -> None:
-        self._outcomes[step] = outcome
-        self._complete_lines()
-
     def add_report(self, report: Report) -> None:
         if self._job.config.schedule.order == "eager":
             due = dict(zip(("neighbour", "late"), report.due, strict=True))
             _append(
                 self._folder / "order.jsonl", {"step": report.step, "group": report.group, **due}
             )
-        if report.step >= self._job.config.steps:  # while what was in flight is being applied
-            require_finite(report.gauges, self.step)
-        self._reports[report.step].append(report)
-        self._complete_lines()
 
-    def add_score(self, score: float) -> None:
+    def add_step(
+        self, outcome: Outcome, losses: Sequence[LossReport], reports: Sequence[Report]
+    ) -> None:
+        """Over a step's batches, a loss's figures are averaged, and a group's are the last."""
+        self.release()
         progress = self._progress
-        assert progress.line is not None
-        if not np.isfinite(score):
-            raise FatalError(f"the evaluation's score is NaN or infinite at step {self.step}")
-        progress.line["score"] = progress.last_score = score
-        progress.score_sum += score
-        progress.score_count += 1
+        self.step += 1
+        progress.samples += outcome.samples
+        for name, count in outcome.totals.items():
+            progress.totals[name] = progress.totals.get(name, 0) + count
+        line: Line = {"step": self.step, "samples": progress.samples, **progress.totals}
+        line |= {"seconds": round(self._clock() - self._origin, 5), **outcome.metrics}
+        for loss in losses:
+            for name, value in zip(loss.names, loss.values.tolist(), strict=True):
+                line[name] = line.get(name, 0.0) + value / len(losses)
+        reports = sorted(reports, key=lambda report: (report.step, report.group))
+        for _, batch in groupby(reports, lambda report: report.step):
+            statistics = {block: s for report in batch for block, s in report.statistics.items()}
+            require_finite(statistics, self.step)
+            for block, named in statistics.items():
+                for name in [name for name in named if name not in CHECKS]:
+                    line.setdefault(name, {})[block] = round(named[name], 6)
+        line["lag"] = {name_of(r.group): r.staleness for r in reports if r.staleness is not None}
+        score, progress.line, self._is_written = line.pop("score", None), line, False
+        if score is not None:
+            self._set_score(score)
+
+    def add_scores(self, parts: Sequence[Scores]) -> None:
+        assert self._progress.line is not None
+        values, weights, losses = (torch.cat(field).double() for field in zip(*parts, strict=True))
+        self._set_score(float((values * weights).sum() / weights.sum()))
+        if np.isfinite(loss := float((losses * weights).sum() / weights.sum())):
+            self._progress.line["test_loss"] = self._progress.last_loss = loss
 
     def release(self) -> None:
-        if line := self._progress.line:
-            self._progress.line = None
+        if (line := self._progress.line) and not self._is_written:
+            self._is_written = True
             _append(self._folder / "metrics.jsonl", line)
             for callback in self._callbacks:
-                callback.show(line)
+                self.wants_end |= callback.show(line) is True
 
-    def save(self, files: dict[str, Tensor], step: int) -> None:
-        self.stop_clock()
-        config = self._job.config
-        checkpoint = Checkpoint(step, settings_of(config), self._job.split, self._progress, files)
+    def save(self, snapshot: Snapshot) -> None:
+        config, split = self._job.config, self._job.topology.split
+        self._progress.seconds = self._clock() - self._origin
+        checkpoint = Checkpoint(
+            **vars(snapshot), settings=settings_of(config), split=split, progress=self._progress
+        )
         write_checkpoint(self._folder / "checkpoints", checkpoint, config.checkpoint.keep)
-        self.saved_step = step
 
-    def close(
-        self, files: dict[str, Tensor] | None, groups: list[Usage], profiler: Profiler
-    ) -> None:
-        """`files` are the trained weights; an interrupted run has none."""
+    def close(self, weights: Files | None, groups: Sequence[Usage], own: Profiler) -> None:
+        """An interrupted run has no `weights`."""
+        progress, digest = self._progress, None
+        progress.seconds = self._clock() - self._origin
         self.release()
-        digest, cpu = None, torch.device("cpu")
-        if files is not None:
-            blocks = {name: unpack_state(files[name], cpu) for name in self._job.block_names()}
-            digest = self._folder.write_weights(blocks)
+        if weights is not None:
+            blocks = self._job.block_names()
+            names = [*blocks, *sorted(weights.keys() - blocks)]
+            digest = self._folder.write_weights(
+                {name: unpack_state(weights[name], dict[str, Named]) for name in names}
+            )
         if self._job.config.log.timeline:
-            spans = {"coordinator": profiler.spans} | {name_of(g.group): g.spans for g in groups}
+            spans = {"coordinator": own.spans} | {name_of(g.group): g.spans for g in groups}
             write_timeline(self._folder / "timeline.json", spans)
-        usage = {"coordinator": profiler.usage()} | {name_of(g.group): g.usage for g in groups}
-        status = "interrupted" if files is None else "finished"
-        progress = self._progress
+        usage = {"coordinator": own.usage()} | {name_of(g.group): g.usage for g in groups}
+        status = "interrupted" if weights is None else "finished"
         self._folder.write_summary(
             summarise(status, self.step, progress.samples, progress.seconds, self._facts)
             | {
+                **progress.totals,
                 "resumed_from_step": self.start.step,
                 "final_score": progress.last_score,
                 "mean_score": progress.score_sum / n if (n := progress.score_count) else None,
+                "final_loss": progress.last_loss,
                 "weights_sha256": digest,
-                "split": self._job.split,
+                "split": self._job.topology.split,
                 "usage": usage,
             }
         )
 
-    def _complete_lines(self) -> None:
-        progress, groups = self._progress, len(self._job.split)
-        while self.step in self._outcomes and len(self._reports[self.step]) == groups:
-            self.release()
-            outcome = self._outcomes.pop(self.step)
-            reports = sorted(self._reports.pop(self.step), key=lambda report: report.group)
-            gauges = {block: g for report in reports for block, g in report.gauges.items()}
-            self.step += 1
-            require_finite(gauges, self.step)
-            progress.samples += outcome.samples
-            line: Line = {"step": self.step, "samples": progress.samples}
-            line |= {"seconds": round(self._clock() - self._origin, 5), **outcome.metrics}
-            for block, named in gauges.items():
-                for name in [name for name in named if name not in CHECKS]:
-                    line.setdefault(name, {})[block] = round(named[name], 6)
-            line["lag"] = {name_of(r.group): r.lag for r in reports if r.lag is not None}
-            progress.line = line
-            if "score" in line:
-                self.add_score(line["score"])
+    def _set_score(self, score: float) -> None:
+        progress = self._progress
+        assert progress.line is not None
+        if not np.isfinite(score):
+            raise FatalError(f"the evaluation's score is NaN or infinite at step {self.step}")
+        if self.is_scored:  # a run that now ends where it was once only evaluated
+            progress.score_sum -= progress.line["score"]
+            progress.score_count -= 1
+        progress.line["score"] = progress.last_score = score
+        progress.score_sum += score
+        progress.score_count += 1
 
 
 def summarise(status: str, steps: int, samples: int, seconds: float, facts: Line) -> Line:

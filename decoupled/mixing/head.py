@@ -4,21 +4,14 @@ A reward model gives each action's expected reward Q from the head's input. The 
 at the logits, p = -π (Q - <π, Q>) / n, is then known before any reward arrives.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
 from decoupled.mixing.controllers import DECAY, sampling_moments
-from decoupled.mixing.mixer import Feedback, Prediction
+from decoupled.mixing.mixer import Ends, Feedback, Prediction
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import State
-
-
-class HeadView(NamedTuple):
-    inputs: Tensor  # [features, samples]
-    logits: Tensor  # [actions, samples]
 
 
 class LinearRewards:
@@ -117,7 +110,7 @@ class HeadMixer:
         models = {"linear": LinearRewards, "softmax": SoftmaxRewards, "clusters": ClusterRewards}
         return models[self._settings.head](self._state)
 
-    def guess(self, view: HeadView, step: int) -> Prediction:
+    def predict(self, view: Ends, step: int) -> Prediction:
         state, (inputs, logits) = self._state, view
         if not state:
             self._start(view)
@@ -138,19 +131,19 @@ class HeadMixer:
         lam = (state["lambda"] * (not opaque)).expand(len(logits))
         return Prediction(predicted, lam, opaque=opaque, bonus=bonus)
 
-    def fit(self, view: HeadView, guess: Prediction, feedback: Feedback) -> None:
+    def fit(self, view: Ends, prediction: Prediction, feedback: Feedback) -> None:
         """The reward model learns in `observe`: fitted before, it would predict its own noise."""
 
-    def observe(self, view: HeadView, guess: Prediction, feedback: Feedback) -> None:
-        assert feedback.action is not None and feedback.reward is not None
-        state, (inputs, logits), samples = self._state, view, len(feedback.action)
+    def observe(self, view: Ends, prediction: Prediction, feedback: Feedback) -> None:
+        action, reward = feedback.targets["action"], feedback.targets["reward"]
+        state, (inputs, logits), samples = self._state, view, len(action)
         state["late"] += 1
-        chosen = torch.zeros_like(logits).scatter_(0, feedback.action[None], 1.0)
-        self._rewards.learn(self._features(inputs), chosen, feedback.reward)
+        chosen = torch.zeros_like(logits).scatter_(0, action[None], 1.0)
+        self._rewards.learn(self._features(inputs), chosen, reward)
         if self._settings.head_lambda == "adaptive" and samples > 1:
-            assert guess.received is not None
-            w = guess.received[:, 0]
-            pair = torch.stack([guess.predicted[:, 0] - w, w])  # [(e, w), actions, samples]
+            assert prediction.received is not None
+            w = prediction.received[:, 0]
+            pair = torch.stack([prediction.predicted[:, 0] - w, w])  # [(e, w), actions, samples]
             whole = (pair.flatten(0, 1) @ inputs.T).view(2, -1)
             each = (pair * pair[0]).sum(1) @ inputs.square().sum(0)
             _, c, miss = sampling_moments(torch.cat([each, whole @ whole[0]]), samples)
@@ -174,10 +167,10 @@ class HeadMixer:
         centred = inputs - self._state["mean"][:, None]
         return centred.mul_(centred.square().sum(0).clamp(min=1e-24).rsqrt())
 
-    def _start(self, view: HeadView) -> None:
+    def _start(self, view: Ends) -> None:
         zeros, features = view.inputs.new_zeros, len(view.inputs)
         lam = 0.0 if self._settings.head_lambda == "adaptive" else self._settings.head_lambda
         self._state |= {name: zeros(()) for name in ("b", "span", "c", "miss")}
-        self._state |= {"mean": zeros(features), "w": zeros(len(view.logits), features)}
+        self._state |= {"mean": zeros(features), "w": zeros(len(view.outputs), features)}
         self._state |= {"means": zeros(4), "lambda": zeros(()) + lam, "read": lam}
-        self._state |= {"offsets": zeros(len(view.logits), 1), "early": 0, "late": 0}
+        self._state |= {"offsets": zeros(len(view.outputs), 1), "early": 0, "late": 0}

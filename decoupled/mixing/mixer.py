@@ -1,9 +1,10 @@
 """A block's predictor and controller together, and what they say about one batch."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
+from msgspec import Struct, convert, structs
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
@@ -13,12 +14,11 @@ from decoupled.mixing.controllers import (
     controller_class,
     sampling_moments,
 )
-from decoupled.optimisation.weights import Weights
+from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.tensors import State, plus
 
 
-@dataclass
-class Prediction:
+class Prediction(Struct):
     """The stashed mixing of one batch. Signals are [units, q, samples]; the rest is [units]."""
 
     predicted: Tensor  # p
@@ -55,10 +55,16 @@ class Feedback:
     """What is known of a batch once its true gradient is complete."""
 
     step: int
-    valid: Tensor | None = None  # [samples], where padded steps were run too
-    valid_count: int = 0
-    action: Tensor | None = None  # for the head predictor
-    reward: Tensor | None = None
+    mask: Tensor | None = None  # these two as in `Batch`
+    count: int = 0
+    targets: Any = None  # in the last group
+
+
+class Ends(NamedTuple):
+    """What any block can show of a batch, as [features, samples]."""
+
+    inputs: Tensor
+    outputs: Tensor
 
 
 class Mixer(Protocol):
@@ -66,11 +72,11 @@ class Mixer(Protocol):
 
     weights: Weights | None  # stepped by the group, with the other predictors'
 
-    def guess(self, view: Any, step: int) -> Prediction | None: ...
+    def predict(self, view: Any, step: int) -> Prediction | None: ...
 
-    def fit(self, view: Any, guess: Prediction, feedback: Feedback) -> None: ...
+    def fit(self, view: Any, prediction: Prediction, feedback: Feedback) -> None: ...
 
-    def observe(self, view: Any, guess: Prediction, feedback: Feedback) -> None: ...
+    def observe(self, view: Any, prediction: Prediction, feedback: Feedback) -> None: ...
 
     def gauges(self) -> dict[str, Tensor]: ...
 
@@ -107,7 +113,7 @@ class HiddenMixer:
         held = type(self.controller) is Controller or settings.momentum == 1
         self._opaque = held and settings.lambda_init == 0
 
-    def guess(self, view: Any, step: int) -> Prediction | None:
+    def predict(self, view: Any, step: int) -> Prediction | None:
         mode = self.controller.mode(step)
         if mode == "sleep":
             return None
@@ -116,23 +122,23 @@ class HiddenMixer:
         lam = self.controller.state["lambda"] if mode == "mix" else None
         return Prediction(predicted, lam, self.controller.trust(), scale, self._opaque)
 
-    def fit(self, view: Any, guess: Prediction, feedback: Feedback) -> None:
+    def fit(self, view: Any, prediction: Prediction, feedback: Feedback) -> None:
         """The loss is the mean of (p - g)² over the elements of valid samples."""
-        target = _complete(guess) if guess.mixed is None else guess.mixed
+        target = _complete(prediction) if prediction.mixed is None else prediction.mixed
         scale = self.controller.scale()
-        if scale is None or guess.scale is None:
-            miss = guess.predicted - target
+        if scale is None or prediction.scale is None:
+            miss = prediction.predicted - target
         else:
             # Before any gradient has been seen, this batch's own size stands in for the scale.
             size = target.square().mean().sqrt().clamp(min=1e-20)
             scale = torch.where(scale > 1e-19, scale, size)
-            miss = guess.predicted / guess.scale - target / scale
+            miss = prediction.predicted / prediction.scale - target / scale
         miss, samples = _valid(miss, feedback)
         self.predictor.pull_back(view, miss.mul_(2 / (samples * miss.shape[0] * miss.shape[1])))
 
-    def observe(self, view: Any, guess: Prediction, feedback: Feedback) -> None:
-        received, samples = _valid(_complete(guess), feedback)
-        predicted, _ = _valid(guess.predicted, feedback)
+    def observe(self, view: Any, prediction: Prediction, feedback: Feedback) -> None:
+        received, samples = _valid(_complete(prediction), feedback)
+        predicted, _ = _valid(prediction.predicted, feedback)
 
         def estimate() -> Tensor:
             current = self.controller.state["lambda"]
@@ -153,19 +159,26 @@ class HiddenMixer:
         self.controller.read(gauges)
 
     def state(self) -> State:
-        return {"predictor": self.predictor.weights.state(), "controller": self.controller.state}
+        return {
+            "predictor": structs.asdict(self.predictor.weights.state()),
+            "controller": self.controller.state,
+        }
 
     def restore(self, state: State) -> None:
-        self.predictor.weights.restore(state["predictor"])
+        self.predictor.weights.restore(convert(state["predictor"], WeightsState))
         self.controller.state = state["controller"]
 
 
-def _complete(guess: Prediction) -> Tensor:
-    return torch.zeros_like(guess.predicted) if guess.received is None else guess.received
+def _complete(prediction: Prediction) -> Tensor:
+    return (
+        torch.zeros_like(prediction.predicted)
+        if prediction.received is None
+        else prediction.received
+    )
 
 
 def _valid(signal: Tensor, feedback: Feedback) -> tuple[Tensor, int]:
     """The signal with its padded steps zeroed, and the number of the others."""
-    if feedback.valid is None:
+    if feedback.mask is None:
         return signal, signal.shape[-1]
-    return signal * feedback.valid, feedback.valid_count
+    return signal * feedback.mask, feedback.count

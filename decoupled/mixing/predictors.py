@@ -8,25 +8,28 @@ from torch.func import functional_call
 
 from decoupled.errors import InputError
 from decoupled.kernels import Signal, Trace
+from decoupled.optimisation.neurons import NeuronWeights
 from decoupled.optimisation.optimisers import Optimiser
-from decoupled.optimisation.weights import NeuronWeights, Weights
+from decoupled.optimisation.weights import Weights
 
 
 class NeuronPredictor:
     """p = Σ_s alpha_s (A'_s u + b'_s), with u and alpha as constants."""
 
     def __init__(self, weights: NeuronWeights, epsilon: float) -> None:
-        self._own, self.epsilon = weights, epsilon
+        self._neurons, self.epsilon = weights, epsilon
         self.weights: Weights = weights
 
     def predict(self, view: Sequence[Trace]) -> Tensor:
-        return self._own.kernel.predict(self._own.wiring, self._own.values["neurons"], view)
+        return self._neurons.kernel.predict(
+            self._neurons.wiring, self._neurons.values["neurons"], view
+        )
 
     def pull_back(self, view: Sequence[Trace], gradient: Tensor) -> None:
-        self._own.add_signal(Signal(view, gradient))
+        self._neurons.add_signal(Signal(view, gradient))
 
     def moments(self, view: Sequence[Trace], received: Tensor, predicted: Tensor) -> Tensor:
-        return self._own.kernel.moments(self._own.wiring, view, received, predicted)
+        return self._neurons.kernel.moments(self._neurons.wiring, view, received, predicted)
 
 
 class FeaturePredictor:

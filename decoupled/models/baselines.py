@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor, nn
 
 from decoupled.models.block import Block, BlockContext
-from decoupled.models.heads import LEAK
+from decoupled.models.embedding import LEAK
 from decoupled.models.modules import CellBlock, ModuleBlock
 from decoupled.seeds import seeded_torch
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from msgspec import Struct
 from torch import Tensor
 
+from decoupled.batch import Packing
 from decoupled.config import Config
 from decoupled.kernels import Kernel
-from decoupled.mixing.head import HeadMixer, HeadView
-from decoupled.mixing.mixer import Mixer, Prediction
-from decoupled.optimisation.optimisers import KernelAdam, Named, Optimiser, TorchOptimiser
-from decoupled.optimisation.weights import Weights
+from decoupled.mixing.mixer import Ends, Mixer, Prediction
+from decoupled.optimisation.optimisers import KernelAdam, Optimiser, TorchOptimiser
+from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.seeds import generator
-from decoupled.tensors import Gradients, State, Tensors, join
+from decoupled.tensors import Gradients, Named, State, Tensors, join
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class BlockContext:
         return torch.as_tensor(values).to(self.device, self.dtype).contiguous()
 
     def optimiser(self, *, from_torch: bool = False) -> Optimiser | None:
-        settings, in_place = self.config.optimiser, self.config.schedule.lag == 0
+        settings, schedule = self.config.optimiser, self.config.schedule
+        in_place = schedule.lag == schedule.policy_lag == 0  # nothing holds on to older weights
         if self.lr == 0:
             return None
         if from_torch or settings.kind != "Adam" or settings.options:
@@ -66,31 +68,39 @@ class BlockContext:
 class Tape:
     """One batch's way through one block.
 
-    A batch comes in ticks: one for contexts, and one for each time step of episodes. Gradients
-    cover all of them at once, joined along the samples.
+    A batch may come in chunks, such as the time steps of episodes under way. Gradients cover all
+    of them at once, joined along the samples.
     """
 
     step: int
     values: Named  # the weights and buffers as they were
     buffers: Named
     training: bool = True
+    replayed: bool = False  # the forward pass is being repeated, after a checkpoint
     inputs: list[Tensors] = field(default_factory=list)
     outputs: list[Tensors] = field(default_factory=list)
-    saved: list[Any] = field(default_factory=list)  # the block's own notes on each tick
-    carry: Any = None  # what one tick hands to the next
-    guess: Prediction | None = None
+    saved: list[Any] = field(default_factory=list)  # the block's own notes on each chunk
+    carry: Any = None  # what one chunk hands to the next
+    prediction: Prediction | None = None
 
     @property
     def samples(self) -> int:
-        return sum(len(tick[0]) for tick in self.outputs)
+        return sum(len(chunk[0]) for chunk in self.outputs)
 
-    def joined(self, ticks: list[Tensors]) -> Tensor:
-        """The first tensor of each tick, as one [samples, ...]."""
-        if len(ticks) == 1:
-            return ticks[0][0]
-        if ticks[0][0].ndim == 2 and not ticks[0][0].is_contiguous():
-            return join([tick[0].T for tick in ticks], 1).T
-        return join([tick[0] for tick in ticks])
+    def joined(self, chunks: list[Tensors]) -> Tensor:
+        """The first tensor of each chunk, as one [samples, ...]."""
+        if len(chunks) == 1:
+            return chunks[0][0]
+        if chunks[0][0].ndim == 2 and not chunks[0][0].is_contiguous():
+            return join([chunk[0].T for chunk in chunks], 1).T
+        return join([chunk[0] for chunk in chunks])
+
+
+class BlockState(Struct, frozen=True):
+    weights: WeightsState
+    buffers: Named
+    mixer: State | None
+    extra: State = {}  # whatever else a kind of block must keep
 
 
 class Block(ABC):
@@ -102,8 +112,6 @@ class Block(ABC):
         self.context, self.name, self.weights = context, context.name, weights
         self.buffers = buffers or {}
         self.mixer: Mixer | None = None
-        if context.is_head and context.config.mixing.head != "none":
-            self.mixer = HeadMixer(context.config.mixing, context.config.loss.entropy)
 
     @property
     def predictor_weights(self) -> Weights | None:
@@ -113,52 +121,57 @@ class Block(ABC):
         return Tape(step, self.weights.values, self.buffers, training)
 
     @abstractmethod
-    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        """One tick. `survivors` picks the last tick's samples that go on; None is all."""
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
+        """One chunk. Only a block with a memory needs `packing`."""
 
     @abstractmethod
-    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         """Plain backpropagation to the inputs and, if `learn`, to the weights."""
 
-    def close(self, run: Tape) -> None:
-        """The batch's last tick is done: predict its gradient."""
+    def close(self, tape: Tape) -> None:
+        """The batch's last chunk is done: predict its gradient."""
         if self.mixer:
-            run.guess = self.mixer.guess(self.view(run), run.step)
+            tape.prediction = self.mixer.predict(self.view(tape), tape.step)
 
-    def backward(self, run: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
+    def backward(self, tape: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
         """Mix one part of the received gradient, with the block's own source if `own`, and
         pull it back. A part that is zero costs nothing."""
-        if run.guess:
+        if tape.prediction:
             part = received[0] if received else None
             signal = None if part is None else self.as_signal(part)
-            mixed = run.guess.mix(signal, own=own)
+            mixed = tape.prediction.mix(signal, own=own)
             if mixed is not signal:
-                received = (None if mixed is None else self.from_signal(run, mixed), *received[1:])
+                received = (None if mixed is None else self.from_signal(tape, mixed), *received[1:])
         learn = learn and not self.weights.frozen
         if all(part is None for part in received) or not (learn or self.context.passes_down):
             return ()
-        return self.pull_back(run, received, learn=learn)
+        return self.pull_back(tape, received, learn=learn)
 
-    def view(self, run: Tape) -> Any:
+    def view(self, tape: Tape) -> Any:
         """What the mixer gets to see of a batch."""
-        return HeadView(run.joined(run.inputs).flatten(1).T, run.joined(run.outputs).T)
+        return Ends(tape.joined(tape.inputs).flatten(1).T, tape.joined(tape.outputs).T)
 
     def as_signal(self, output: Tensor) -> Tensor:
         """From the output's shape to the mixer's [units, q, samples]."""
         return output.T[:, None]
 
-    def from_signal(self, run: Tape, signal: Tensor) -> Tensor:
+    def from_signal(self, tape: Tape, signal: Tensor) -> Tensor:
         return signal.flatten(0, 1).T
 
-    def state(self) -> State:
-        mixer = self.mixer.state() if self.mixer else None
-        return {"weights": self.weights.state(), "buffers": self.buffers, "mixer": mixer}
+    def state(self) -> BlockState:
+        return BlockState(
+            self.weights.state(), self.buffers, self.mixer.state() if self.mixer else None
+        )
 
-    def restore(self, state: State) -> None:
-        self.weights.restore(state["weights"])
-        self.load_buffers(state["buffers"])
-        if self.mixer and state["mixer"]:
-            self.mixer.restore(state["mixer"])
+    def restore(self, state: BlockState) -> None:
+        self.weights.restore(state.weights)
+        self.load_buffers(state.buffers)
+        if self.mixer and state.mixer:
+            self.mixer.restore(state.mixer)
+
+    def export(self) -> dict[str, Named]:
+        """What the trained model keeps of this block."""
+        return {"values": self.weights.values, "buffers": self.buffers}
 
     def load_buffers(self, buffers: Named) -> None:
         self.buffers = buffers

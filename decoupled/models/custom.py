@@ -1,6 +1,7 @@
 """A user's model, cut into blocks."""
 
 import copy
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import partial
@@ -9,14 +10,15 @@ from itertools import chain
 import torch
 from torch import nn
 
+from decoupled.batch import Nest
 from decoupled.config import Config, import_factory
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.models.block import Block, BlockContext
 from decoupled.models.modules import ModuleBlock
-from decoupled.models.network import Plan
+from decoupled.models.network import Network, Plan, Signature
 from decoupled.seeds import generator, seeded_torch
-from decoupled.tensors import Tensors, as_tensors, call_argument
+from decoupled.tensors import as_tensors, call_argument
 
 ModelLike = nn.Module | Iterable[nn.Module]
 
@@ -63,7 +65,7 @@ def stages(model: nn.Sequential, runtime: RuntimeConfig | None = None) -> dict[s
                 runs[place:] = [{k: v for run in runs[place:] for k, v in run.items()}]
                 owners = {t: (min(at, place), key) for t, (at, key) in owners.items()}
                 shared = shared or f"{first_key} and {key}"
-    if shared and runtime and max(runtime.groups, sum(runtime.split)) > len(runs):
+    if shared and runtime and max(runtime.groups, sum(map(int, runtime.split))) > len(runs):
         raise InputError(
             f"{shared} are one tensor, which two groups cannot share, so the modules from the one "
             f"to the other are one block; untie them, or make do with {len(runs)} blocks"
@@ -71,32 +73,45 @@ def stages(model: nn.Sequential, runtime: RuntimeConfig | None = None) -> dict[s
     return {f"block{next(iter(run))}": nn.Sequential(OrderedDict(run)) for run in runs}
 
 
-def plan_modules(model: nn.Sequential, runtime: RuntimeConfig) -> list[Plan]:
-    return [
-        Plan(name, partial(_build, stage=stage), sum(p.numel() for p in stage.parameters()), 0)
-        for name, stage in stages(model, runtime).items()
-    ]
+def plan_custom(config: Config, signature: Signature) -> Network | None:
+    """None for a built-in network."""
+    if not (model := model_from_factory(config)):
+        return None
+    return Network(
+        [
+            Plan(name, partial(_build, stage=stage), sum(p.numel() for p in stage.parameters()), 0)
+            for name, stage in stages(model, config.runtime).items()
+        ]
+    )
 
 
-def count_costs(model: nn.Sequential, example: Tensors, outputs: int | None) -> list[float]:
-    """Each block's operations on an example batch. A model that does not fit it is refused."""
+def survey_custom(
+    config: Config, network: Network, inputs: Nest, outputs: int | None
+) -> list[Plan] | None:
+    """The plans, with what an example batch shows. A model that does not fit it is refused."""
+    if ":" not in config.model.kind:
+        return None
     from torch.utils.flop_counter import FlopCounterMode
 
-    costs = []
+    plans, example = [], inputs.tensors
     dtype = next((x.dtype for x in example if x.is_floating_point()), None)
-    for name, stage in stages(copy.deepcopy(model).to("cpu", dtype).eval()).items():
+    for plan in network.plans:
+        stage = copy.deepcopy(plan.build.keywords["stage"]).to("cpu", dtype).eval()  # type: ignore[attr-defined]
+        before = [(x.shape, x.dtype) for x in example]
         try:
             with torch.no_grad(), FlopCounterMode(display=False) as counter:
                 output = stage(call_argument(tuple(x.clone() for x in example)))
         except Exception as error:
             shapes = [list(x.shape) for x in example]
-            raise InputError(f"{name} fails on inputs of shape {shapes}: {error}") from error
-        example = as_tensors(output, name)
-        costs.append(float(counter.get_total_flops() + sum(x.numel() for x in example)))
+            raise InputError(f"{plan.name} fails on inputs of shape {shapes}: {error}") from error
+        example = as_tensors(output, plan.name)
+        operations = float(counter.get_total_flops() + sum(x.numel() for x in example))
+        repeats = before == [(x.shape, x.dtype) for x in example]
+        plans.append(dataclasses.replace(plan, operations=operations, repeats=repeats))
     if outputs and example[0].shape[1:] != (outputs,):
         shape = ["batch", *example[0].shape[1:]]
         raise InputError(f"the task needs an output of shape ['batch', {outputs}], not {shape}")
-    return costs
+    return plans
 
 
 def load_weights(model: nn.Sequential, blocks: dict[str, dict[str, torch.Tensor]]) -> None:

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from decoupled.batch import Packing, time_steps
 from decoupled.config import import_factory
 from decoupled.mixing.mixer import HiddenMixer
 from decoupled.mixing.predictors import FeaturePredictor, linear_predictor
-from decoupled.models.block import Block, BlockContext, Tape
-from decoupled.optimisation.optimisers import Named
+from decoupled.models.block import Block, BlockContext, BlockState, Tape
 from decoupled.optimisation.weights import Weights
 from decoupled.seeds import seeded_torch
-from decoupled.tensors import Gradients, State, Tensors, as_tensors, call_argument, join
+from decoupled.tensors import Gradients, Named, Tensors, as_tensors, call_argument, join
 
 
 @contextmanager
@@ -50,41 +50,41 @@ class ModuleBlock(Block):
         optimiser = context.optimiser(from_torch=True) if self._trained else None
         super().__init__(context, Weights(values, optimiser), dict(module.named_buffers()))
 
-    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        if run.carry is None:
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
+        if tape.carry is None:
             values = {
-                k: v.detach().requires_grad_(k in self._trained) for k, v in run.values.items()
+                k: v.detach().requires_grad_(k in self._trained) for k, v in tape.values.items()
             }
-            run.carry = _Graph(values, {k: v.clone() for k, v in run.buffers.items()})
-        wanted = run.training and self.context.passes_down
+            tape.carry = _Graph(values, {k: v.clone() for k, v in tape.buffers.items()})
+        wanted = tape.training and self.context.passes_down
         leaves = [x.detach().requires_grad_(wanted and x.is_floating_point()) for x in inputs]
-        draws = self.context.draws("forward", run.step, len(run.saved))
-        with torch.set_grad_enabled(run.training), seeded_torch(draws, self.context.device):
+        draws = self.context.draws("forward", tape.step, len(tape.saved))
+        with torch.set_grad_enabled(tape.training), seeded_torch(draws, self.context.device):
             copies = tuple(x.clone() for x in leaves)  # the module may work in place
-            if run.training:
-                outputs = self._call(run.carry, copies, survivors)
+            if tape.training:
+                outputs = self._call(tape.carry, copies, packing)
             else:
                 with evaluating(self._module):
-                    outputs = self._call(run.carry, copies, survivors)
-        run.saved.append((leaves, outputs))
+                    outputs = self._call(tape.carry, copies, packing)
+        tape.saved.append((leaves, outputs))
         return tuple(output.detach() for output in outputs)
 
-    def close(self, run: Tape) -> None:
-        self.buffers = {name: buffer.detach() for name, buffer in run.carry.buffers.items()}
-        if self.mixer is None and run.outputs[0][0].is_floating_point():
-            self._attach_predictor(len(self.as_signal(run.outputs[0][0])))
-        super().close(run)
+    def close(self, tape: Tape) -> None:
+        self.buffers = {name: buffer.detach() for name, buffer in tape.carry.buffers.items()}
+        if self.mixer is None and tape.outputs[0][0].is_floating_point():
+            self._attach_predictor(len(self.as_signal(tape.outputs[0][0])))
+        super().close(tape)
 
-    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         roots: list[Tensor] = []
         seeds: list[Tensor] = []
         for k, gradient in enumerate(gradients):
-            ticks = [outputs[k] for _, outputs in run.saved]
-            if gradient is not None and ticks[0].requires_grad:
-                roots += ticks
-                seeds += gradient.split([len(t) for t in ticks]) if ticks[1:] else [gradient]
-        inputs = [leaf for leaves, _ in run.saved for leaf in leaves if leaf.requires_grad]
-        trained = {name: run.carry.parameters[name] for name in self._trained if learn}
+            chunks = [outputs[k] for _, outputs in tape.saved]
+            if gradient is not None and chunks[0].requires_grad:
+                roots += chunks
+                seeds += gradient.split([len(t) for t in chunks]) if chunks[1:] else [gradient]
+        inputs = [leaf for leaves, _ in tape.saved for leaf in leaves if leaf.requires_grad]
+        trained = {name: tape.carry.parameters[name] for name in self._trained if learn}
         if not roots or not (inputs or trained):
             return ()
         leaves = [*inputs, *trained.values()]
@@ -93,31 +93,33 @@ class ModuleBlock(Block):
         for name, leaf in trained.items():
             if (gradient := gradient_of[leaf]) is not None:
                 self.weights.add(name, gradient)
-        by_input = zip(*(map(gradient_of.get, leaves) for leaves, _ in run.saved), strict=True)
-        return tuple(None if ticks[0] is None else join(ticks) for ticks in by_input)
+        by_input = zip(*(map(gradient_of.get, leaves) for leaves, _ in tape.saved), strict=True)
+        return tuple(None if chunks[0] is None else join(chunks) for chunks in by_input)
 
-    def view(self, run: Tape) -> Any:
+    def view(self, tape: Tape) -> Any:
         return (
-            super().view(run) if self.context.is_head else self.as_signal(run.joined(run.outputs))
+            super().view(tape)
+            if self.context.is_head
+            else self.as_signal(tape.joined(tape.outputs))
         )
 
     def as_signal(self, output: Tensor) -> Tensor:
         moved = _features_first(output)
         return moved.reshape(len(moved), -1, moved.shape[-1])
 
-    def from_signal(self, run: Tape, signal: Tensor) -> Tensor:
-        like = run.outputs[0][0]
+    def from_signal(self, tape: Tape, signal: Tensor) -> Tensor:
+        like = tape.outputs[0][0]
         gradient = signal.new_empty(signal.shape[-1], *like.shape[1:])
         moved = _features_first(gradient)
         moved.copy_(signal.reshape(moved.shape))
         return gradient
 
-    def restore(self, state: State) -> None:
-        if state["mixer"] and self.mixer is None:
-            self._attach_predictor(len(state["mixer"]["controller"]["lambda"]))
+    def restore(self, state: BlockState) -> None:
+        if state.mixer and self.mixer is None:
+            self._attach_predictor(len(state.mixer["controller"]["lambda"]))
         super().restore(state)
 
-    def _call(self, graph: _Graph, inputs: Tensors, survivors: Tensor | None) -> Tensors:
+    def _call(self, graph: _Graph, inputs: Tensors, packing: Packing | None) -> Tensors:
         return as_tensors(self._apply(graph, call_argument(inputs)), f"block {self.name}")
 
     def _apply(self, graph: _Graph, *arguments: object) -> Any:
@@ -140,13 +142,16 @@ class ModuleBlock(Block):
 
 
 class CellBlock(ModuleBlock):
-    """A GRU or LSTM cell, whose state goes from tick to tick."""
+    """A GRU or LSTM cell, whose state goes from time step to time step."""
 
-    def _call(self, graph: _Graph, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        state = graph.state if survivors is None else tuple(s[survivors] for s in graph.state)
-        output = self._apply(graph, inputs[0], call_argument(state) if state else None)
-        graph.state = as_tensors(output, self.name)
-        return graph.state[:1]
+    def _call(self, graph: _Graph, inputs: Tensors, packing: Packing | None) -> Tensors:
+        outputs = []
+        for x, rows in time_steps(inputs[0], packing, len(graph.state[0]) if graph.state else None):
+            state = graph.state if rows is None else tuple(s[rows] for s in graph.state)
+            output = self._apply(graph, x, call_argument(state) if state else None)
+            graph.state = as_tensors(output, self.name)
+            outputs.append(graph.state[0])
+        return (join(outputs),)
 
 
 def _features_first(output: Tensor) -> Tensor:

@@ -1,16 +1,40 @@
 """A network as a list of plans, so that a process can build its own blocks and no others."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
+from msgspec import Struct
+
+from decoupled.batch import Nest
 from decoupled.config.settings import ModelConfig
 from decoupled.errors import InputError
 from decoupled.models import baselines
 from decoupled.models.block import Block, BlockContext
-from decoupled.models.heads import Embedding, LinearHead, SlotHead
+from decoupled.models.embedding import Embedding
+from decoupled.models.heads import LinearHead, SlotHead
 from decoupled.models.recurrent import RecurrentLayer
 from decoupled.models.sparse import SparseLayer
+from decoupled.tensors import Tensors, call_argument
+
+Unflatten = Callable[[Tensors], Any]
+
+
+class Signature(Struct, frozen=True):
+    """What a network takes and gives, as plain data."""
+
+    shapes: tuple[tuple[int, ...], ...]  # of an example batch's tensors
+    dtypes: tuple[str, ...]
+    layout: Any  # of their `Nest`
+    outputs: int  # the width that the network must end in; 0 if the task sets none
+
+    @classmethod
+    def of(cls, example: Nest, outputs: int | None) -> "Signature":
+        shapes = tuple(tuple(x.shape) for x in example.tensors)
+        dtypes = tuple(str(x.dtype).removeprefix("torch.") for x in example.tensors)
+        return cls(shapes, dtypes, example.layout, outputs or 0)
 
 
 @dataclass(frozen=True)
@@ -19,11 +43,26 @@ class Plan:
     build: Callable[[BlockContext], Block]
     parameters: int
     activations: int  # numbers kept for each sample
+    operations: float | None = None  # in a forward pass, if they have been counted
+    repeats: bool = False  # its outputs have the shapes of its inputs
+
+    @property
+    def cost(self) -> float:
+        return self.parameters if self.operations is None else self.operations
 
 
-def plan_network(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
+class Network(NamedTuple):
+    plans: list[Plan]
+    unflatten: Unflatten = call_argument  # from the last block's tensors to the model's output
+
+
+def plan_network(model: ModelConfig, signature: Signature) -> Network:
+    """One of the built-in networks."""
+    if not signature.outputs:
+        raise InputError("a built-in network needs a built-in task; set model.kind=module:function")
     planners = {"sparse": _sparse, "recurrent": _recurrent, "dense": _dense}
-    return planners.get(model.kind, _cells)(model, inputs, outputs)
+    inputs = math.prod(signature.shapes[0][1:])
+    return Network(planners.get(model.kind, _cells)(model, inputs, signature.outputs))
 
 
 def _sparse(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
@@ -56,7 +95,13 @@ def _dense(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     sizes = [inputs, *[model.width] * model.layers, outputs]
     names = [*(f"layer{k}" for k in range(model.layers)), "head"]
     return [
-        Plan(name, partial(baselines.dense_layer, inputs=a, outputs=b), (a + 1) * b, a + b)
+        Plan(
+            name,
+            partial(baselines.dense_layer, inputs=a, outputs=b),
+            (a + 1) * b,
+            a + b,
+            repeats=a == b,
+        )
         for name, a, b in zip(names, sizes, sizes[1:], strict=False)
     ]
 
@@ -67,7 +112,9 @@ def _cells(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
     for k in range(model.layers):
         below = width if k else model.embedding
         build = partial(baselines.cell_layer, inputs=below, outputs=width)
-        plans.append(Plan(f"layer{k}", build, gates * (below + width + 2), 3 * gates))
+        plans.append(
+            Plan(f"layer{k}", build, gates * (below + width + 2), 3 * gates, repeats=k > 0)
+        )
     head, hidden = partial(baselines.actor, inputs=width, outputs=outputs), baselines.ACTOR_WIDTH
     return [*plans, Plan("head", head, hidden * (width + hidden + outputs), 4 * hidden)]
 
@@ -82,4 +129,4 @@ def _neurons(
 ) -> Plan:
     height = model.slots * (model.neuron_dim + 1)
     kept = model.width * (height + 4 * model.neuron_dim)
-    return Plan(f"layer{number}", build, height * (reads + model.width), kept)
+    return Plan(f"layer{number}", build, height * (reads + model.width), kept, repeats=number > 0)

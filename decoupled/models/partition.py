@@ -5,9 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from decoupled.errors import InputError
+from decoupled.models.network import Plan
 
 
-def split_blocks(costs: Sequence[float], groups: int, given: Sequence[int] = ()) -> tuple[int, ...]:
+def split_blocks(plans: Sequence[Plan], groups: int, given: Sequence[int | str]) -> tuple[int, ...]:
+    """The number of blocks in each group. `given` is the setting `runtime.split`."""
+    if any(isinstance(entry, str) for entry in given):
+        raise InputError("runtime.split takes numbers of blocks for this model")
+    return balance([plan.cost for plan in plans], groups, [int(size) for size in given])
+
+
+def balance(costs: Sequence[float], groups: int, given: Sequence[int] = ()) -> tuple[int, ...]:
     """The number of blocks in each group, so that the costs are as even as can be.
 
     The head shares a group with the last layer unless there are groups to spare.

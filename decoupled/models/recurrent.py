@@ -5,10 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from decoupled.batch import Packing, time_steps
 from decoupled.kernels import Signal
 from decoupled.models.block import BlockContext, Tape
 from decoupled.models.sparse import SparseLayer, draw_distinct, rows_of
-from decoupled.tensors import Gradients, Tensors, plus
+from decoupled.tensors import Gradients, Tensors, join, plus
 
 
 class RecurrentLayer(SparseLayer):
@@ -31,58 +32,65 @@ class RecurrentLayer(SparseLayer):
         rows = [_parent_rows(context, "wiring"), size + _parent_rows(context, "wiring below")]
         return cls(context, [torch.cat(rows, 1)], 2 * size, False)
 
-    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        below = inputs[0].T
-        if run.carry is None:
-            run.carry = below.new_zeros(self._size, below.shape[1]), []
-        state, survivals = run.carry
-        if survivors is not None:
-            state = state.index_select(1, survivors)
-        survivals.append(survivors)
-        run.carry = self._fire(run, torch.cat([state, below])), survivals
-        return (run.carry[0].T,)
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
+        if tape.carry is None:
+            tape.carry = None, []
+        (state, continued), states = tape.carry, []
+        for below, rows in time_steps(
+            inputs[0], packing, None if state is None else state.shape[1]
+        ):
+            if state is None:
+                state = below.new_zeros(self._size, len(below))
+            if rows is not None:
+                state = state.index_select(1, rows)
+            continued.append(rows)
+            states.append(state := self._fire(tape, torch.cat([state, below.T])))
+        tape.carry = state, continued
+        return (join(states, 1).T,)
 
-    def backward(self, run: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
-        guess, above = run.guess, received[0] if received else None
-        lam = guess.lam if guess else None
+    def backward(self, tape: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
+        prediction, above = tape.prediction, received[0] if received else None
+        lam = prediction.lam if prediction else None
         learn = learn and not self.weights.frozen
         if above is None and not (own and lam is not None):
             return ()
         if above is None:
-            above = run.values["neurons"].new_zeros(self._size, run.samples).T
-        size, ticks, kernel = self._size, len(run.saved), self.context.kernel
-        # g starts as what came from above, and gains what each tick sends back to the one before.
+            above = tape.values["neurons"].new_zeros(self._size, tape.samples).T
+        size, length, kernel = self._size, len(tape.saved), self.context.kernel
+        # g starts as what came from above, and gains what each time step sends back to the one before.
         g = self.as_signal(above).clone(memory_format=torch.contiguous_format)
         mixed = g if lam is None else torch.empty_like(g)
-        gs, mixes, below = self._by_tick(run, g), self._by_tick(run, mixed), []
-        if guess and lam is not None:
-            schedule = torch.stack(self.lambda_schedule(lam, ticks))[:, :, None, None].unbind()
-            ps = self._by_tick(run, guess.trusted()) if own else None
-        for t in reversed(range(ticks)):
+        gs, mixes, below = self._by_trace(tape, g), self._by_trace(tape, mixed), []
+        if prediction and lam is not None:
+            schedule = torch.stack(self.lambda_schedule(lam, length))[:, :, None, None].unbind()
+            ps = self._by_trace(tape, prediction.trusted()) if own else None
+        for t in reversed(range(length)):
             if lam is not None and ps:
                 torch.lerp(ps[t], gs[t], schedule[t], out=mixes[t])
             elif lam is not None:
                 torch.mul(gs[t], schedule[t], out=mixes[t])
-            at_source = kernel.backward(self.wiring, run.values["neurons"], run.saved[t], mixes[t])
-            earlier, survivors = at_source[:size].view(gs[t].shape), run.carry[1][t]
-            if t and survivors is None:
+            at_source = kernel.backward(
+                self.wiring, tape.values["neurons"], tape.saved[t], mixes[t]
+            )
+            earlier, rows = at_source[:size].view(gs[t].shape), tape.carry[1][t]
+            if t and rows is None:
                 gs[t - 1].add_(earlier)
             elif t:
-                gs[t - 1].index_add_(2, survivors, earlier)
+                gs[t - 1].index_add_(2, rows, earlier)
             below.append(at_source[size:])
-        if guess:
-            guess.received = plus(guess.received, g)
-            if guess.scale is None:  # the paper fits this predictor to the mixed gradient
-                guess.mixed = plus(guess.mixed, mixed)
+        if prediction:
+            prediction.received = plus(prediction.received, g)
+            if prediction.scale is None:  # the paper fits this predictor to the mixed gradient
+                prediction.mixed = plus(prediction.mixed, mixed)
         if learn:
-            self._own.add_signal(Signal(run.saved, mixed))
+            self._neurons.add_signal(Signal(tape.saved, mixed))
         return (torch.cat(below[::-1], 1).T,) if self.context.passes_down else ()
 
-    def lambda_schedule(self, last: Tensor, ticks: int) -> list[Tensor]:
+    def lambda_schedule(self, last: Tensor, length: int) -> list[Tensor]:
         """Going back in time, a neuron's λ rises by rho times its children's mean 1 - λ: their
         predictions are already in its gradient."""
         schedule, rho = [last], self.context.config.mixing.rho
-        for _ in range(ticks - 1):
+        for _ in range(length - 1):
             later = schedule[-1]
             schedule.append(later.addmv(self._children, 1 - later, alpha=rho).clamp_(max=1))
         return schedule[::-1]

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decoupled.batch import Packing
 from decoupled.kernels import Signal, Trace, Wiring
 from decoupled.mixing.mixer import HiddenMixer
 from decoupled.mixing.predictors import NeuronPredictor
 from decoupled.models.block import Block, BlockContext, Tape
-from decoupled.optimisation.optimisers import Named
-from decoupled.optimisation.weights import NeuronWeights
-from decoupled.tensors import Gradients, Tensors, join
+from decoupled.optimisation.neurons import NeuronWeights
+from decoupled.tensors import Gradients, Named, Tensors, join
 
 
 def draw_distinct(draws: np.random.Generator, neurons: int, among: int, count: int) -> Tensor:
@@ -36,10 +36,12 @@ class SparseLayer(Block):
         placed = tuple(bank.to(context.device) for bank in banks)
         self.wiring = Wiring(placed, sources, model.neuron_dim, model.slots, residual)
         flat = self._draw(context, predictor=False)
-        self._own = NeuronWeights(
+        self._neurons = NeuronWeights(
             flat, context.optimiser(), context.kernel, self.wiring, predictor=False
         )
-        super().__init__(context, self._own, {f"wiring{k}": bank for k, bank in enumerate(placed)})
+        super().__init__(
+            context, self._neurons, {f"wiring{k}": bank for k, bank in enumerate(placed)}
+        )
         self._attach_predictor()
 
     @classmethod
@@ -56,23 +58,23 @@ class SparseLayer(Block):
         q = model.neuron_dim
         return cls(context, [rows_of(parents, q)], model.width * q, residual=True)
 
-    def forward(self, run: Tape, inputs: Tensors, survivors: Tensor | None) -> Tensors:
-        return (self._fire(run, inputs[0].flatten(1).T).T,)
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
+        return (self._fire(tape, inputs[0].flatten(1).T).T,)
 
-    def pull_back(self, run: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
+    def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None
         signal = self.as_signal(gradients[0])
         if learn:
-            self._own.add_signal(Signal(run.saved, signal))
+            self._neurons.add_signal(Signal(tape.saved, signal))
         if not self.context.passes_down:
             return ()
-        kernel, weights = self.context.kernel, run.values["neurons"]
-        ticks = zip(run.saved, self._by_tick(run, signal), strict=True)
-        below = join([kernel.backward(self.wiring, weights, *tick) for tick in ticks], 1).T
-        return (below.unflatten(1, run.inputs[0][0].shape[1:]),)
+        kernel, weights = self.context.kernel, tape.values["neurons"]
+        pieces = zip(tape.saved, self._by_trace(tape, signal), strict=True)
+        below = join([kernel.backward(self.wiring, weights, *piece) for piece in pieces], 1).T
+        return (below.unflatten(1, tape.inputs[0][0].shape[1:]),)
 
-    def view(self, run: Tape) -> list[Trace]:
-        return run.saved
+    def view(self, tape: Tape) -> list[Trace]:
+        return tape.saved
 
     def as_signal(self, output: Tensor) -> Tensor:
         return output.T.unflatten(0, (-1, self.wiring.q))
@@ -81,20 +83,20 @@ class SparseLayer(Block):
         """Stored wiring wins over drawn wiring, so that stored weights never depend on NumPy."""
         self.buffers = buffers
         banks = tuple(buffers[f"wiring{k}"] for k in range(len(buffers)))
-        self.wiring = self._own.wiring = dataclasses.replace(self.wiring, banks=banks)
+        self.wiring = self._neurons.wiring = dataclasses.replace(self.wiring, banks=banks)
         if self.context.mixes:
             self._predicting.wiring = self.wiring
 
-    def _fire(self, run: Tape, source: Tensor) -> Tensor:
-        kernel, weights = self.context.kernel, run.values["neurons"]
-        output, trace = kernel.forward(self.wiring, weights, source, keep=run.training)
-        run.saved.append(trace)
+    def _fire(self, tape: Tape, source: Tensor) -> Tensor:
+        kernel, weights = self.context.kernel, tape.values["neurons"]
+        output, trace = kernel.forward(self.wiring, weights, source, keep=tape.training)
+        tape.saved.append(trace)
         return output
 
-    def _by_tick(self, run: Tape, signal: Tensor) -> Sequence[Tensor]:
-        if len(run.saved) == 1:
+    def _by_trace(self, tape: Tape, signal: Tensor) -> Sequence[Tensor]:
+        if len(tape.saved) == 1:
             return [signal]
-        return signal.split_with_sizes([trace.samples for trace in run.saved], 2)
+        return signal.split_with_sizes([trace.samples for trace in tape.saved], 2)
 
     def _random_predictor(self) -> bool:
         return self.context.config.mixing.controller in ("paper", "fixed")

@@ -7,14 +7,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from decoupled.config import import_factory
+from decoupled.config import Config, import_factory
 from decoupled.config.keys import nearest
 from decoupled.config.settings import OptimiserConfig
 from decoupled.errors import InputError
 from decoupled.kernels import AdamStep, Kernel
-from decoupled.tensors import State
-
-Named = dict[str, Tensor]
+from decoupled.tensors import Named, State
 
 
 class Optimiser(Protocol):
@@ -111,6 +109,14 @@ def make_torch_optimiser(settings: OptimiserConfig, parameters: Named, lr: float
         return factory(list(parameters.values()), lr=lr, **settings.options)
     except (TypeError, ValueError) as error:
         raise InputError(f"optimiser.options do not fit {settings.kind}: {error}") from None
+
+
+def check_optimiser(config: Config) -> None:
+    """Refuse settings that no optimiser can be made from."""
+    settings = config.optimiser
+    rate_schedule(settings.schedule, config.steps)
+    if settings.kind != "Adam" or settings.options:
+        make_torch_optimiser(settings, {"": torch.zeros(1, 1, requires_grad=True)}, 0.1)
 
 
 def rate_schedule(name: str, steps: int) -> Callable[[int], float]:

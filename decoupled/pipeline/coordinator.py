@@ -1,47 +1,100 @@
 """The coordinator: plays the task, and tells the groups when to evaluate, save and stop."""
 
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
-from decoupled.checkpoint.store import Checkpoint
-from decoupled.metrics.logger import Logger
+from decoupled.losses.loss import Scores
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.group import LOSS_FILE
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
-from decoupled.pipeline.schedule import batches_in_flight
+from decoupled.pipeline.readback import require_finite
+from decoupled.pipeline.serialisation import pack_state, unpack_state
+from decoupled.pipeline.topology import name_of
 from decoupled.processes import return_freed_memory
-from decoupled.tasks.task import Play, Task
+from decoupled.tasks.task import Infer, Label, Learn, Outcome, Play, Predict, Task
 from decoupled.tensors import Tensors
 
+TASK_FILE = "task"
+Files = dict[str, Tensor]
+Order = list[tuple[tuple[int, int], ...]]  # for each group, what was due at each of its steps
 
-class Director(Node):
+
+@dataclass
+class Snapshot:
+    """A run between two steps. The default is a fresh start."""
+
+    step: int = 0
+    batches: int = 0  # that the groups have been sent; as many as steps, for most tasks
+    files: Files = field(default_factory=dict)
+
+
+class Recorder(Protocol):
+    """Where the coordinator's results go."""
+
+    @property
+    def start(self) -> Snapshot: ...
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether the last step has been evaluated."""
+
+    @property
+    def wants_end(self) -> bool:
+        """Whether the run should finish now, short of its steps."""
+
+    def order(self) -> Order | None: ...
+
+    def start_clock(self, clock: Callable[[], float]) -> None: ...
+
+    def untimed(self) -> AbstractContextManager[None]: ...
+
+    def add_report(self, report: m.Report) -> None: ...
+
+    def add_step(
+        self, outcome: Outcome, losses: Sequence[m.LossReport], reports: Sequence[m.Report]
+    ) -> None: ...
+
+    def add_scores(self, parts: Sequence[Scores]) -> None: ...
+
+    def release(self) -> None:
+        """No score will be added to the last step."""
+
+    def save(self, snapshot: Snapshot) -> None: ...
+
+    def close(self, weights: Files | None, groups: Sequence[m.Usage], own: Profiler) -> None: ...
+
+
+class Controlling(Node):
     """The orders that go to all groups. Each is given with no batch on its way forward."""
 
-    def __init__(self, job: Job, start: Checkpoint, send: Send, profiler: Profiler) -> None:
+    def __init__(self, job: Job, start: Snapshot, send: Send, profiler: Profiler) -> None:
         super().__init__(send, profiler)
-        self.job, self.start, self.step = job, start, start.step
-        self.groups = range(len(job.split))
+        self.job, self.start, self.groups = job, start, job.topology.groups
+        self.step, self.batches = start.step, start.batches
 
-    def begin(self, records: list[tuple[tuple[int, int], ...]] | None = None) -> Waiting[None]:
+    def begin(self, order: Order | None = None) -> Waiting[None]:
         for group in self.groups:
-            for name in [*self.job.block_names(group), m.name_of(group)]:
+            last = [LOSS_FILE] * (group == self.job.topology.last)
+            for name in [*self.job.block_names(group), name_of(group), *last]:
                 if name in self.start.files:
                     self.send(group, m.File(self.step, name, self.start.files.pop(name)))
-            self.send(group, m.Begin(self.step, records[group] if records else ()))
-        yield from self._answers()
+        yield from self.ask_all(lambda g: m.Begin(self.batches, order[g] if order else ()))
 
-    def save(self) -> Waiting[dict[str, Tensor]]:
-        self.send(self.groups[-1], m.Mark(self.step))
-        return (yield from self.order(m.Save(self.step)))
-
-    def order(self, message: m.Message) -> Waiting[dict[str, Tensor]]:
+    def ask_all(self, message: Callable[[int], m.Message]) -> Waiting[Files]:
         for group in self.groups:
-            self.send(group, message)
-        return (yield from self._answers())
+            self.send(group, message(group))
+        for _ in self.groups:
+            yield from self.expect(m.Done)
+        return {file.name: file.data for file in self.inbox.pop(m.File, ())}
 
     def stop(self) -> Waiting[list[m.Usage]]:
         for group in self.groups:
@@ -49,124 +102,193 @@ class Director(Node):
         yield from self.until(lambda: len(self.inbox[m.Usage]) == len(self.groups))
         return sorted(self.inbox[m.Usage], key=lambda usage: usage.group)
 
-    def _answers(self) -> Waiting[dict[str, Tensor]]:
-        for _ in self.groups:
-            yield from self.expect(m.Done)
-        return {file.name: file.data for file in self.inbox.pop(m.File, ())}
 
-
-class Drainer(Director):
+class Flush(Controlling):
     """Finishes what a checkpoint has in flight, so that it fits another split or lag."""
 
     def run(self) -> Waiting[None]:
         yield from self.begin()
-        yield from self.order(m.Finish(self.step))
-        files = yield from self.save()
-        self.start.files = {name: files[name] for name in self.job.block_names()}
+        yield from self.ask_all(lambda _: m.Finish(self.step))
+        files = yield from self.ask_all(lambda _: m.Save(self.step))
+        kept = [*self.job.block_names(), LOSS_FILE]
+        self.start.files |= {name: files[name] for name in kept if name in files}
         yield from self.stop()
 
 
-class Coordinator(Director):
+@dataclass
+class _Step:
+    """A step that has begun, and is not yet recorded."""
+
+    play: Play
+    batches: list[int] = field(default_factory=list)
+    is_open: bool = False  # its last batch has more chunks to come
+    infers: bool = False
+    outcome: Outcome | None = None
+
+
+class Coordinator(Controlling):
     def __init__(
         self,
         job: Job,
         task: Task,
-        logger: Logger,
+        recorder: Recorder,
         interrupted: Callable[[], bool],
         send: Send,
         profiler: Profiler,
     ) -> None:
-        super().__init__(job, logger.start, send, profiler)
-        self._task, self._logger, self._interrupted = task, logger, interrupted
-        self._plays: dict[int, Play] = {}
-        self._finished: dict[int, m.TrueGradient] = {}
-        self._answered = self.step  # batches whose feedback has been sent
+        super().__init__(job, recorder.start, send, profiler)
+        self._task, self._recorder, self._interrupted = task, recorder, interrupted
+        self._steps: list[_Step] = []
+        self._unanswered: set[int] = set()  # batches of `Learn`, whose loss is still to come
+        self._losses: dict[int, m.LossReport] = {}
+        self._reports: dict[int, list[m.Report]] = defaultdict(list)
+        self._saved, self._is_over = self.step, False
 
     def run(self) -> Waiting[None]:
-        config, logger = self.job.config, self._logger
-        every = config.checkpoint.every
-        evaluate_every = 0 if self._task.episodic else config.task.eval_every
-        yield from self.begin(logger.records())
-        logger.start_clock(self.profiler.clock)
-        while self.step < config.steps and not self._interrupted():
-            if evaluate_every and self.step and self.step % evaluate_every == 0:
-                yield from self._evaluate()
-            pauses = [n * (self.step // n + 1) for n in (every, evaluate_every) if n]
-            yield from self._train(min([*pauses, config.steps]))
-            if every and self.step % every == 0 and self.step < config.steps:
-                logger.save((yield from self.save()), self.step)
-                return_freed_memory()
+        config, recorder, task = self.job.config, self._recorder, self._task
+        save_every, evaluate_every = config.checkpoint.every, config.task.eval_every
+        pauses = [n for n in (save_every, evaluate_every * task.evaluates) if n]
+        saved = self.start.files.pop(TASK_FILE, None)
+        task.restore({} if saved is None else unpack_state(saved, dict[str, Any]))
+        yield from self.begin(recorder.order())
+        recorder.start_clock(self.profiler.clock)
+        while self.step < config.steps and self._goes_on():
+            if self.step and self.step % evaluate_every == 0 and not recorder.is_scored:
+                yield from self._evaluate(self._interrupted)
+            yield from self._train(min([config.steps, *(n * (self.step // n + 1) for n in pauses)]))
+            if save_every and self.step % save_every == 0 and self.step < config.steps:
+                yield from self._save()
 
         # The last checkpoint is taken with gradients in flight, so that more steps can follow.
-        finished = self.step == config.steps
-        if (every or not finished) and self.step > logger.saved_step:
-            with logger.untimed():
-                logger.save((yield from self.save()), self.step)
-        weights = None
+        finished, weights = self.step == config.steps or recorder.wants_end, None
+        if save_every or not finished or self._interrupted():
+            with recorder.untimed():
+                yield from self._save()
         if finished:
-            weights = yield from self.order(m.Finish(self.step))
+            self._is_over = True
+            if rest := task.finish():
+                self._start(rest)
+                yield from self.until(lambda: not self._steps)
+            weights = yield from self.ask_all(lambda _: m.Finish(self.step))
             self.meanwhile()
-            yield from self._evaluate()
-        logger.stop_clock()
-        logger.close(weights, (yield from self.stop()), self.profiler)
-
-    def _train(self, until: int) -> Waiting[None]:
-        """Play up to that step, running ahead of the logits, and wait for all of it."""
-        ahead = batches_in_flight(self.job.config.schedule, len(self.groups), self._task.episodic)
-        self._logger.release()
-        while self.step < until and not self._interrupted():
-            self._plays[self.step] = self._task.play(self.step)
-            self._go_on(self.step, None)
-            self.step += 1
-            yield from self.until(lambda: self.step - self._answered < ahead)
-        yield from self.until(lambda: self._logger.step == self.step)
+            yield from self._evaluate(bool)
+        recorder.close(weights, (yield from self.stop()), self.profiler)
 
     def meanwhile(self) -> None:
-        while self.inbox[m.Activation]:
-            logits = self.inbox[m.Activation].popleft()
-            if logits.tensors:
-                self._go_on(logits.step, _on_host(logits.tensors))
-        while self.inbox[m.Report]:
-            self._logger.add_report(self.inbox[m.Report].popleft())
+        inbox = self.inbox
+        while inbox[m.Output]:
+            output = inbox[m.Output].popleft()
+            self._go_on(next(s for s in self._steps if output.step in s.batches), output.tensors)
+        while inbox[m.Answer] and self._steps:
+            self._go_on(self._steps[-1], inbox[m.Answer].popleft().tensors)
+        for loss in inbox.pop(m.LossReport, ()):
+            self._unanswered.discard(loss.step)
+            self._losses[loss.step] = loss
+        for report in inbox.pop(m.Report, ()):
+            self._recorder.add_report(report)
+            self._reports[report.step].append(report)
+            if self._is_over:
+                require_finite(report.statistics, self.step)
+        while self._steps and (outcome := self._steps[0].outcome) and self._is_reported():
+            batches = self._steps.pop(0).batches
+            losses = [self._losses.pop(batch) for batch in batches]
+            reports = [report for batch in batches for report in self._reports.pop(batch)]
+            if not self._is_over:
+                self._recorder.add_step(outcome, losses, reports)
 
-    def _go_on(self, step: int, outputs: Tensors | None) -> None:
-        play, episodic = self._plays[step], self._task.episodic
-        with self.profiler.span("play", step):
+    def _train(self, until: int) -> Waiting[None]:
+        """Play up to that step, running ahead of the groups, and wait for all of it."""
+
+        def has_room() -> bool:
+            playing = sum(step.outcome is None for step in self._steps)
+            if playing and not self._task.overlaps:
+                return False
+            return playing + len(self._unanswered) < self.job.in_flight
+
+        if not self._interrupted():
+            self._recorder.release()
+        while self.step < until and self._goes_on():
+            self._start(self._task.play(self.step))
+            self.step += 1
+            yield from self.until(has_room)
+        yield from self.until(lambda: not self._steps)
+
+    def _start(self, play: Play) -> None:
+        self._steps.append(_Step(play))
+        self._go_on(self._steps[-1], None)
+
+    def _go_on(self, step: _Step, outputs: Tensors | None) -> None:
+        """Pass on the step's requests, up to one that needs an answer."""
+        with self.profiler.span("play", self.step):
             try:
-                seen = next(play) if outputs is None else play.send(outputs)
-                self.send(0, m.Activation(step, seen.tensors, not episodic, seen.survivors))
-                return
+                request = next(step.play) if outputs is None else step.play.send(_on_host(outputs))
+                while not self._pass_on(step, request):
+                    request = step.play.send(())
             except StopIteration as end:
-                outcome = end.value
-            del self._plays[step]
-            if episodic:
-                count = 0 if outcome.valid is None else int(outcome.valid.sum())
-                self.send(0, m.Activation(step, (), True, None, outcome.valid, count))
-            self._finished[step] = m.TrueGradient(
-                step, outcome.gradients, outcome.action, outcome.reward
-            )
-            while self._answered in self._finished:  # a later batch of episodes may end first
-                self.send(self.groups[-1], self._finished.pop(self._answered))
-                self._answered += 1
-        self._logger.add_outcome(step, outcome)
+                step.outcome = end.value
 
-    def _evaluate(self) -> Waiting[None]:
-        with self._logger.untimed():
-            scores: list[Tensor] = []
-            waiting: deque[Callable[[Tensors], Tensor]] = deque()
+    def _pass_on(self, step: _Step, request: Learn | Predict | Label | Infer) -> bool:
+        """Returns whether an answer will come."""
+        batch = request.batch
+        if isinstance(request, Infer):
+            self.send(0, m.Inference(self.batches, batch, first=not step.infers))
+            step.infers = True
+            return True
+        if isinstance(request, Label):
+            assert batch.targets is not None
+            if step.is_open:
+                self.send(0, m.Activation(step.batches[-1], replace(batch, targets=None), True))
+            self.send(self.job.topology.last, m.Targets(step.batches[-1], batch.targets))
+            step.is_open = False
+            return False
+        if not step.is_open:
+            step.batches.append(self.batches)
+            self.batches += 1
+        step.is_open = isinstance(request, Predict) and not request.last
+        self.send(0, m.Activation(step.batches[-1], batch, not step.is_open))
+        if isinstance(request, Learn):
+            self._unanswered.add(step.batches[-1])
+        return isinstance(request, Predict)
+
+    def _is_reported(self) -> bool:
+        return all(
+            batch in self._losses and len(self._reports[batch]) == len(self.groups)
+            for batch in self._steps[0].batches
+        )
+
+    def _evaluate(self, give_up: Callable[[], bool]) -> Waiting[None]:
+        with self._recorder.untimed():
+            parts: list[Scores] = []
+            sent, whole = 0, True
 
             def collect(leave: int) -> Waiting[None]:
-                while len(waiting) > leave:
-                    answer = yield from self.expect(m.Evaluation)
-                    scores.append(waiting.popleft()(_on_host(answer.tensors)))
+                while sent - len(parts) > leave:
+                    answer = yield from self.expect(m.Answer)
+                    with torch.no_grad():
+                        parts.append(self._task.scores(_on_host(answer.tensors)))
 
-            for inputs, score in self._task.trials(self.step, self.job.config.task.eval_samples):
-                self.send(0, m.Evaluation(self.step, inputs))
-                waiting.append(score)
+            for batch in self._task.trials(self.step, self.job.config.task.eval_samples):
+                if not (whole := not give_up()):
+                    break
+                self.send(0, m.Inference(self.batches, batch, first=True))
+                sent += 1
                 yield from collect(len(self.groups))
             yield from collect(0)
-            if scores:
-                self._logger.add_score(float(torch.cat(scores).double().mean()))
+            if parts and whole:
+                self._recorder.add_scores(parts)
+
+    def _save(self) -> Waiting[None]:
+        if self.step > self._saved:
+            files = yield from self.ask_all(lambda _: m.Save(self.step))
+            if state := self._task.state():
+                files[TASK_FILE] = pack_state(state, TASK_FILE, self.step)
+            self._recorder.save(Snapshot(self.step, self.batches, files))
+            self._saved = self.step
+            del files
+            return_freed_memory()
+
+    def _goes_on(self) -> bool:
+        return not (self._interrupted() or self._recorder.wants_end)
 
 
 def _on_host(tensors: Tensors) -> Tensors:

@@ -3,35 +3,29 @@
 from msgspec import Struct
 from torch import Tensor
 
+from decoupled.batch import Batch, Nest
 from decoupled.tensors import Gradients, Tensors
-
-COORDINATOR = -1  # the groups are 0, 1, ...
-
-
-def name_of(node: int) -> str:
-    return "coordinator" if node == COORDINATOR else f"group{node}"
 
 
 class _Message(Struct, frozen=True, tag=True, eq=False):
     step: int
 
 
-# Along the chain: coordinator, group 0, ..., the last group, coordinator.
+# Forward, along the chain: the coordinator, group 0, ..., the last group.
 
 
 class Activation(_Message, frozen=True):
-    """One tick of a batch: contexts, a group's output or the logits. With no tensors it only
-    says that the batch has ended."""
+    """A batch to learn from, or a chunk of one. With no inputs it only says that it has ended."""
 
-    tensors: Tensors
+    batch: Batch
     last: bool
-    survivors: Tensor | None = None
-    valid: Tensor | None = None
-    valid_count: int = 0
 
 
-class Evaluation(_Message, frozen=True):
-    tensors: Tensors
+class Inference(_Message, frozen=True):
+    """A forward-only request. `step` is its place among the batches, if it opens a stream."""
+
+    batch: Batch
+    first: bool
 
 
 class Norms(_Message, frozen=True):
@@ -48,15 +42,13 @@ class Synthetic(_Message, frozen=True):
 
 
 class TrueGradient(_Message, frozen=True):
-    """The late part. From the coordinator it is the feedback: the loss gradient and its causes."""
+    """The rest of the gradient, beyond `Synthetic`."""
 
     gradients: Gradients
-    action: Tensor | None = None
-    reward: Tensor | None = None
 
 
-class Rehearsal(_Message, frozen=True):
-    """The first sweep of "fit before", which only gives the predictors their targets."""
+class FirstSweep(_Message, frozen=True):
+    """For "fit before": a backward pass that only gives the predictors their targets."""
 
     gradients: Gradients
 
@@ -66,6 +58,12 @@ class Mark(_Message, frozen=True):
 
 
 # From the coordinator to each group.
+
+
+class Targets(_Message, frozen=True):
+    """Those of a batch that went forward without."""
+
+    targets: Nest
 
 
 class File(_Message, frozen=True):
@@ -98,11 +96,28 @@ class Done(_Message, frozen=True):
     """The answer to `Begin`, `Save` and `Finish`, after any files."""
 
 
+class Output(_Message, frozen=True):
+    """The network's output for a chunk that has no targets."""
+
+    tensors: Tensors
+
+
+class Answer(_Message, frozen=True):
+    """To `Inference`: the output or, if there were targets, the `Scores`."""
+
+    tensors: Tensors
+
+
+class LossReport(_Message, frozen=True):
+    names: tuple[str, ...]
+    values: Tensor
+
+
 class Report(_Message, frozen=True):
     group: int
-    gauges: dict[str, dict[str, float]]  # by block
-    due: tuple[int, int]  # the batches whose neighbour's and late parts are now applied
-    lag: int | None  # the age of the newest late part in this step
+    statistics: dict[str, dict[str, float]]  # by block
+    due: tuple[int, int]  # the batches whose near and late parts are now applied
+    staleness: int | None  # the age of the newest late part in this step
 
 
 class Usage(_Message, frozen=True):
@@ -120,18 +135,22 @@ class Failure(_Message, frozen=True):
 
 Message = (
     Activation
-    | Evaluation
+    | Inference
     | Norms
     | Synthetic
     | TrueGradient
-    | Rehearsal
+    | FirstSweep
     | Mark
+    | Targets
     | File
     | Begin
     | Save
     | Finish
     | Stop
     | Done
+    | Output
+    | Answer
+    | LossReport
     | Report
     | Usage
     | Failure

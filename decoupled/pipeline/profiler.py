@@ -12,7 +12,7 @@ from decoupled.processes import peak_memory
 from decoupled.seeds import generator
 
 MAX_SPANS = 200_000
-WORK = ("forward", "own part", "neighbour's part", "late part", "rehearsal", "update", "play")
+WORK = ("forward", "loss", "own part", "near part", "late part", "first sweep", "update", "play")
 
 
 class Profiler:

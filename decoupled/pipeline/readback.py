@@ -27,24 +27,24 @@ def read_statistics(blocks: Sequence[Block], stashes: Iterable[Stash]) -> Statis
     for stash in stashes:
         wanted += [(*key, value) for key, value in stash.checks.items()]
         stash.checks = {}
-    gauges: Statistics = {block.name: {} for block in blocks}
+    statistics: Statistics = {block.name: {} for block in blocks}
     if wanted:
         numbers = read_back(torch.stack([value for _, _, value in wanted]))
         for (block_name, name, _), number in zip(wanted, numbers, strict=True):
-            gauges[block_name][name] = gauges[block_name].get(name, 0.0) + number
+            statistics[block_name][name] = statistics[block_name].get(name, 0.0) + number
     for block in blocks:
         if block.mixer:
-            block.mixer.read(gauges[block.name])
-    return gauges
+            block.mixer.read(statistics[block.name])
+    return statistics
 
 
-def require_finite(gauges: Statistics, step: int) -> None:
+def require_finite(statistics: Statistics, step: int) -> None:
     """Blame the first bad output; failing that, the bad gradient nearest the loss."""
-    suspects = [(block, "output", f"the output of {block}") for block in gauges]
-    suspects += [(block, "gradient", f"the gradient at {block}") for block in reversed(gauges)]
-    suspects += [(block, "lambda", f"the λ of {block}") for block in reversed(gauges)]
+    suspects = [(block, "output", f"the output of {block}") for block in statistics]
+    suspects += [(block, "gradient", f"the gradient at {block}") for block in reversed(statistics)]
+    suspects += [(block, "lambda", f"the λ of {block}") for block in reversed(statistics)]
     for block, name, words in suspects:
-        if not math.isfinite(gauges[block].get(name, 0.0)):
+        if not math.isfinite(statistics[block].get(name, 0.0)):
             raise FatalError(
                 f"{words} is NaN or infinite at step {step}; "
                 "try a lower learning rate, or optimiser.clip"

@@ -2,17 +2,19 @@
 
 import json
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
 from decoupled.errors import FatalError, InputError
-from decoupled.models.block import Block
-from decoupled.tensors import State, dense, packed
+from decoupled.tensors import dense, packed
 
+T = TypeVar("T")
+_CPU = torch.device("cpu")
 _TREE, _TENSOR = "tree", "$tensor"
 
 
@@ -27,7 +29,7 @@ def as_bytes(data: Tensor) -> bytes:
     return data.numpy().tobytes()
 
 
-def pack_state(state: State, name: str, step: int) -> Tensor:
+def pack_state(state: object, name: str, step: int) -> Tensor:
     """Each tensor is stored flat, under its path. One more, `tree`, is the JSON of the rest."""
     tensors: dict[str, Tensor] = {}
     seen: set[int] = set()
@@ -45,6 +47,8 @@ def pack_state(state: State, name: str, step: int) -> Tensor:
                 if spoilt.any():
                     raise FatalError(f"{name}{path} is NaN or infinite at step {step}")
             return {_TENSOR: path, "shape": node.shape, "strides": node.stride()}
+        if isinstance(node, msgspec.Struct):
+            node = msgspec.structs.asdict(node)
         if isinstance(node, dict):
             return {key: strip(value, f"{path}/{key}") for key, value in node.items()}
         if isinstance(node, list | tuple):
@@ -55,7 +59,7 @@ def pack_state(state: State, name: str, step: int) -> Tensor:
     return as_tensor(safetensors.torch.save({**tensors, _TREE: as_tensor(tree.encode())}))
 
 
-def unpack_state(data: Tensor, device: torch.device) -> State:
+def unpack_state(data: Tensor, kind: type[T], device: torch.device = _CPU) -> T:
     def fill(node: Any) -> Any:
         if isinstance(node, dict) and _TENSOR in node:
             flat = tensors[node[_TENSOR]].to(device, copy=True)
@@ -69,10 +73,6 @@ def unpack_state(data: Tensor, device: torch.device) -> State:
 
     try:
         tensors = safetensors.torch.load(as_bytes(data))
-        return fill(json.loads(as_bytes(tensors[_TREE])))
+        return msgspec.convert(fill(json.loads(as_bytes(tensors[_TREE]))), kind)
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"a checkpoint's file is malformed: {error}") from None
-
-
-def pack_weights(block: Block, step: int) -> Tensor:
-    return pack_state({"values": block.weights.values, "buffers": block.buffers}, block.name, step)

@@ -1,92 +1,113 @@
 """A batch in flight in one group, and the passes that it makes through the group's blocks."""
 
-import dataclasses
 from collections.abc import Sequence
 
+from msgspec import Struct
+from msgspec.structs import replace
 from torch import Tensor
 
+from decoupled.batch import Batch, Nest, Packing
 from decoupled.mixing.mixer import Feedback, Prediction
 from decoupled.models.block import Block
-from decoupled.tensors import Gradients, State, Tensors, dense, sum_of
+from decoupled.tensors import Gradients, Named, Tensors, dense, join, sum_of
+
+
+class TapeState(Struct, frozen=True):
+    values: Named
+    buffers: Named
+    prediction: Prediction | None
+
+
+class StashState(Struct, frozen=True):
+    """The inputs and the weights as they were. A restore runs the forward pass again, which keeps
+    checkpoints small and free of any kernel's or autograd's private data."""
+
+    step: int
+    tapes: list[TapeState]
+    chunks: list[tuple[Tensors, Packing | None]]
+    labels: Batch
+    seed: Gradients | None
+    kept: Gradients
 
 
 class Stash:
     def __init__(self, blocks: Sequence[Block], step: int, *, training: bool = True) -> None:
-        self.step, self.blocks = step, blocks
-        self.passes = [block.begin(step, training=training) for block in blocks]
-        self.ended = False  # its last tick has gone through
-        self.valid: Tensor | None = None
-        self.valid_count = 0
-        self.kept: Gradients = ()  # what the neighbour's part left at the input
+        self.step, self.blocks, self.training = step, blocks, training
+        self.tapes = [block.begin(step, training=training) for block in blocks]
+        self.ended = False  # its last chunk has gone through
+        self.labels = Batch()  # its targets and mask, as far as they are known
+        self.seed: Gradients | None = None  # the gradient of this group's loss, at its output
+        self.kept: Gradients = ()  # what the near part left at the input
         self.checks: dict[tuple[str, str], Tensor] = {}  # sums that are finite if all is well
-        self._survivors: list[Tensor | None] = []
+        self._packings: list[Packing | None] = []
 
-    def forward(self, tensors: Tensors, survivors: Tensor | None = None) -> Tensors:
-        self._survivors.append(survivors)
+    def forward(self, tensors: Tensors, packing: Packing | None = None) -> Tensors:
+        """One chunk."""
+        self._packings.append(packing)
         tensors = tuple(map(dense, tensors))
-        for block, run in zip(self.blocks, self.passes, strict=True):
-            run.inputs.append(tensors)
-            tensors = tuple(map(dense, block.forward(run, tensors, survivors)))
-            run.outputs.append(tensors)
+        for block, tape in zip(self.blocks, self.tapes, strict=True):
+            inputs, tensors = tensors, tuple(map(dense, block.forward(tape, tensors, packing)))
+            if self.training:
+                tape.inputs.append(inputs)
+                tape.outputs.append(tensors)
         return tensors
 
+    def output(self) -> Batch:
+        """All chunks' outputs, joined along the samples, with their targets."""
+        joined = tuple(map(join, zip(*self.tapes[-1].outputs, strict=True)))
+        return replace(self.labels, inputs=Nest(joined))
+
     def close(self) -> None:
-        for block, run in zip(self.blocks, self.passes, strict=True):
-            block.close(run)
-            self.checks[block.name, "output"] = sum_of([tick[0] for tick in run.outputs])
+        for block, tape in zip(self.blocks, self.tapes, strict=True):
+            block.close(tape)
+            self.checks[block.name, "output"] = sum_of([chunk[0] for chunk in tape.outputs])
 
     def backward(self, gradients: Gradients, *, own: bool, learn: bool = True) -> Gradients:
         """Pull one part back through the group, with the blocks' own synthetic sources if `own`."""
         if learn and gradients and gradients[0] is not None:
             self.checks[self.blocks[-1].name, "gradient"] = gradients[0].sum()
-        for block, run in zip(self.blocks[::-1], self.passes[::-1], strict=True):
+        for block, tape in zip(self.blocks[::-1], self.tapes[::-1], strict=True):
             gradients = tuple(None if g is None else dense(g) for g in gradients)
-            gradients = block.backward(run, gradients, own=own, learn=learn)
+            gradients = block.backward(tape, gradients, own=own, learn=learn)
         return gradients if any(g is not None for g in gradients) else ()
 
-    def observe(self, action: Tensor | None, reward: Tensor | None) -> None:
+    def observe(self) -> None:
         """Each block's received gradient is complete: update the controllers."""
-        feedback = Feedback(self.step, self.valid, self.valid_count, action, reward)
-        for block, run in zip(self.blocks, self.passes, strict=True):
-            if block.mixer and run.guess:
-                block.mixer.observe(block.view(run), run.guess, feedback)
+        for block, tape in zip(self.blocks, self.tapes, strict=True):
+            if block.mixer and tape.prediction:
+                block.mixer.observe(block.view(tape), tape.prediction, self._feedback())
 
     def fit(self) -> None:
         """Give the predictors their gradients."""
-        feedback = Feedback(self.step, self.valid, self.valid_count)
-        for block, run in zip(self.blocks, self.passes, strict=True):
-            if block.mixer and block.mixer.weights and run.guess:
-                block.mixer.fit(block.view(run), run.guess, feedback)
+        for block, tape in zip(self.blocks, self.tapes, strict=True):
+            if block.mixer and block.mixer.weights and tape.prediction:
+                block.mixer.fit(block.view(tape), tape.prediction, self._feedback())
 
     def predict_again(self) -> None:
-        for block, run in zip(self.blocks, self.passes, strict=True):
+        for block, tape in zip(self.blocks, self.tapes, strict=True):
             if block.mixer and block.mixer.weights:
-                run.guess = block.mixer.guess(block.view(run), self.step)
-            elif run.guess:
-                run.guess.received = None
+                tape.prediction = block.mixer.predict(block.view(tape), self.step)
+            elif tape.prediction:
+                tape.prediction.received = None
 
-    def state(self) -> State:
-        """The inputs and the weights as they were. `restore` runs the forward pass again, which
-        keeps checkpoints small and free of any kernel's or autograd's private data."""
-        passes = [
-            {"values": run.values, "buffers": run.buffers, "guess": run.guess and vars(run.guess)}
-            for run in self.passes
-        ]
-        ticks = list(zip(self.passes[0].inputs, self._survivors, strict=True))
-        rest = {"valid": self.valid, "valid_count": self.valid_count, "kept": self.kept}
-        return {"step": self.step, "passes": passes, "ticks": ticks, **rest}
+    def state(self) -> StashState:
+        tapes = [TapeState(tape.values, tape.buffers, tape.prediction) for tape in self.tapes]
+        chunks = list(zip(self.tapes[0].inputs, self._packings, strict=True))
+        return StashState(self.step, tapes, chunks, self.labels, self.seed, self.kept)
 
     @classmethod
-    def restore(cls, blocks: Sequence[Block], state: State) -> "Stash":
-        stash = cls(blocks, state["step"])
-        stash.passes = [
-            dataclasses.replace(
-                run, **{**saved, "guess": saved["guess"] and Prediction(**saved["guess"])}
-            )
-            for run, saved in zip(stash.passes, state["passes"], strict=True)
-        ]
-        for tensors, survivors in state["ticks"]:
-            stash.forward(tensors, survivors)
-        stash.ended, stash.kept = True, state["kept"]
-        stash.valid, stash.valid_count = state["valid"], state["valid_count"]
+    def restore(cls, blocks: Sequence[Block], state: StashState) -> "Stash":
+        stash = cls(blocks, state.step)
+        for tape, saved in zip(stash.tapes, state.tapes, strict=True):
+            tape.values, tape.buffers = saved.values, saved.buffers
+            tape.prediction, tape.replayed = saved.prediction, True
+        for tensors, packing in state.chunks:
+            stash.forward(tensors, packing)
+        stash.ended, stash.labels = True, state.labels
+        stash.seed, stash.kept = state.seed, state.kept
         return stash
+
+    def _feedback(self) -> Feedback:
+        labels = self.labels
+        targets = labels.targets and labels.targets.tree()
+        return Feedback(self.step, labels.mask, labels.count, targets)

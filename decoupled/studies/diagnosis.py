@@ -7,12 +7,12 @@ apart. The lemma conditions on a neuron's own input; here it is the network's, w
 a true gradient's noise into its spread and leaves their sum alone.
 """
 
-import dataclasses
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
 from decoupled.checkpoint.folder import RunFolder
@@ -21,14 +21,15 @@ from decoupled.config.keys import Settings
 from decoupled.errors import InputError
 from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.offline import play_through
+from decoupled.losses.loss import Loss
 from decoupled.mixing.mixer import Prediction
-from decoupled.models.block import Block, Tape
+from decoupled.models.block import Block, BlockState, Tape
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.serialisation import unpack_state
 from decoupled.pipeline.stash import Stash
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Task
-from decoupled.tensors import Gradients, map_tensors
+from decoupled.tensors import Gradients
 
 # received is this block's g as it arrives, with the predictions of later blocks already in it.
 ESTIMATORS = ("true", "received", "synthetic", "mixed")
@@ -95,15 +96,18 @@ def diagnose(path: Path, changes: Settings, batches: int) -> list[Finding]:
         raise InputError("--batches must be 2 or more")
     task, device = make_task(config), device_of(config.runtime, 0)
     prepare_process(config.runtime.threads)
-    blocks = make_job(config, task).build(None, device)
+    job = make_job(config, task)
+    blocks, loss = job.build(None, device), job.loss(device)
     for block in blocks:
-        block.restore(unpack_state(checkpoint.files[block.name], device))
+        block.restore(unpack_state(checkpoint.files[block.name], BlockState, device))
     moments = {b: Moments() for b in blocks if b.mixer and not b.weights.frozen}
     if not moments:
         raise InputError(f"{path} has no trained block with a predictor; see mixing.controller")
     with closing(task):
         for batch in range(batches):
-            first, second = (_estimates(blocks, task, _UNSEEN + batch, redraw) for redraw in (0, 1))
+            first, second = (
+                _estimates(blocks, loss, task, _UNSEEN + batch, redraw) for redraw in (0, 1)
+            )
             for block, own in moments.items():
                 own.add(first[block], second[block])
     return [
@@ -118,34 +122,38 @@ def diagnose(path: Path, changes: Settings, batches: int) -> list[Finding]:
     ]
 
 
-def _estimates(blocks: list[Block], task: Task, step: int, redraw: int) -> dict[Block, Tensor]:
+def _estimates(
+    blocks: list[Block], loss: Loss, task: Task, step: int, redraw: int
+) -> dict[Block, Tensor]:
     """Each block's parameter gradient by each estimator, [estimators, parameters]."""
     stash, task.redraw = Stash(blocks, 0), redraw  # at step 0 a sleeping predictor is probed
-    outcome = play_through(task.play(step), [stash])
+    play_through(task.play(step), [stash])
     before = [dict(block.mixer.state()) if block.mixer else None for block in blocks]
     stash.close()
-    true = mixed = map_tensors(lambda g: g.to(blocks[0].context.device), outcome.gradients)
+    true = mixed = loss.gradient(stash.output(), step)[0]
     found = {}
-    for block, run, state in reversed(list(zip(blocks, stash.passes, before, strict=True))):
-        guess = run.guess
-        by_true, true = _pull(block, run, None, true)
+    for block, tape, state in reversed(list(zip(blocks, stash.tapes, before, strict=True))):
+        prediction = tape.prediction
+        by_true, true = _pull(block, tape, None, true)
         rows = [by_true]
-        if block.mixer and guess and state:
+        if block.mixer and prediction and state:
             block.mixer.restore(state)
-            alone = dataclasses.replace(guess, lam=guess.predicted.new_zeros(len(guess.predicted)))
-            rows += [_pull(block, run, other, mixed)[0] for other in (None, alone)]
-        by_mixed, mixed = _pull(block, run, guess, mixed)
+            alone = replace(
+                prediction, lam=prediction.predicted.new_zeros(len(prediction.predicted))
+            )
+            rows += [_pull(block, tape, other, mixed)[0] for other in (None, alone)]
+        by_mixed, mixed = _pull(block, tape, prediction, mixed)
         found[block] = torch.stack([*rows, by_mixed])
     return found
 
 
 def _pull(
-    block: Block, run: Tape, guess: Prediction | None, received: Gradients
+    block: Block, tape: Tape, prediction: Prediction | None, received: Gradients
 ) -> tuple[Tensor, Gradients]:
-    run.guess = guess
-    at_input = block.backward(run, received, own=True, learn=True)
+    tape.prediction = prediction
+    at_input = block.backward(tape, received, own=True, learn=True)
     gradients = block.weights.take_gradients()
-    flat = [gradients.get(name, torch.zeros_like(v)).flatten() for name, v in run.values.items()]
+    flat = [gradients.get(name, torch.zeros_like(v)).flatten() for name, v in tape.values.items()]
     return torch.cat(flat) if flat else torch.zeros(0), at_input
 
 

@@ -25,6 +25,7 @@ from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.episodes import EpisodeTask
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Play
+from decoupled.tensors import map_tensors
 
 _PURPOSE = "fresh"
 
@@ -41,12 +42,13 @@ class Evaluator:
         folder = RunFolder(path)
         self._config = config = folder.config({"runtime.device": "auto"} | changes)
         self._task, self._device = make_task(config), device_of(config.runtime, 0)
-        self._blocks = trained_blocks(folder, make_job(config, self._task), self._device)
+        job = make_job(config, self._task)
+        self._blocks, self._loss = trained_blocks(folder, job, self._device), job.loss(self._device)
         prepare_process(config.runtime.threads)
 
     def score(self, samples: int | None = None) -> Score:
         """With a 95% interval: Wilson's for successes, else Student's."""
-        samples = samples or (200 if self._task.episodic else 10_000)
+        samples = samples or (10_000 if self._task.evaluates else 200)
         with closing(self._task):
             scores = torch.cat(list(self._scores(samples)))[:samples].double().numpy()
         n, mean = len(scores), float(scores.mean())
@@ -67,7 +69,7 @@ class Evaluator:
             seen, maze = next(play), environments.batches[0][0].unwrapped
             try:
                 while True:
-                    frames.append(maze_frame(maze))
+                    frames.extend([maze_frame(maze)] * bool(seen.batch.inputs.tensors))
                     seen = play.send((yield seen))
             except StopIteration as end:
                 frames.append(maze_frame(maze))
@@ -78,13 +80,16 @@ class Evaluator:
 
     def _scores(self, samples: int) -> Iterator[Tensor]:
         task, numbers = self._task, count()
-        for inputs, score in task.trials(0, samples, _PURPOSE):
+        for trial in task.trials(0, samples, _PURPOSE):
             stash = Stash(self._blocks, next(numbers), training=False)
-            outputs = stash.forward(tuple(tensor.to(self._device) for tensor in inputs))
-            yield score(tuple(tensor.cpu() for tensor in outputs))
+            trial = map_tensors(lambda tensor: tensor.to(self._device), trial)
+            assert trial.targets is not None
+            with torch.no_grad():
+                scores = self._loss.score(stash.forward(trial.inputs.tensors), trial.targets.tree())
+            yield scores.values.cpu()
         if isinstance(task, EpisodeTask):
             for batch in range(math.ceil(samples / self._config.task.batch)):
                 stash = Stash(self._blocks, batch, training=False)
-                scores = play_through(task.play(batch, _PURPOSE), [stash]).scores
-                assert scores is not None
-                yield scores
+                outcome = play_through(task.play(batch, _PURPOSE), [stash])
+                assert outcome.scores is not None
+                yield outcome.scores

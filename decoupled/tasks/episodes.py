@@ -4,18 +4,19 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import metadata
 
-import numpy as np
 import torch
 
+from decoupled.batch import Batch, Nest
 from decoupled.config import Config
-from decoupled.losses.distributions import policy_gradient
+from decoupled.losses.loss import LossSpec
+from decoupled.losses.reinforce import Reinforce, describe_policy, standardised_returns
 from decoupled.seeds import generator, seeded_globals
 from decoupled.tasks.envs.factory import ESCAPE, EXPLORE, EnvFactory, make_env
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.vector import Environments, LocalEnvironments
 from decoupled.tasks.envs.workers import WorkerEnvironments
-from decoupled.tasks.task import Observation, Outcome, Play, Task
-from decoupled.tensors import Tensors
+from decoupled.tasks.rollout import Actor
+from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Episodes:
 
 
 class EpisodeTask(Task):
-    episodic = True
+    evaluates, late_targets, chunked = False, True, True
 
     def __init__(self, config: Config, factory: EnvFactory | None = None) -> None:
         super().__init__(config)
@@ -36,6 +37,7 @@ class EpisodeTask(Task):
             env = self._make()
         self.interface = Interface(env.observation_space, env.action_space)
         self.outputs = self.interface.policy.outputs
+        self.loss = LossSpec.of(Reinforce, config, describe_policy(self.interface.policy))
         self.is_maze = any(kind.__name__ == "MazeEnv" for kind in type(env.unwrapped).__mro__)
         self._name = getattr(factory, "__qualname__", config.task.env)
         self._module = type(env.unwrapped).__module__
@@ -63,49 +65,25 @@ class EpisodeTask(Task):
     def play(self, step: int, purpose: str = "episodes") -> Play:
         count, padded = self.config.task.batch, self.config.mixing.padded
         draws = generator(self.config.seed, purpose, step)
-        inputs = self.environments.reset(step, draws.integers(2**31, size=count))
+        seeds = draws.integers(2**31, size=count)
         draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
-        alive, success = np.ones(count, bool), np.zeros(count, bool)
-        rows, survivors = np.arange(count), None  # the episodes that go through the network
-        logits: list[torch.Tensor] = []
-        actions, rewards, valid, shown = [], [], [], []
-        while alive.any() and len(logits) < self.cap:
-            if not padded and not alive[rows].all():
-                survivors, rows = torch.from_numpy(alive[rows].nonzero()[0]), rows[alive[rows]]
-            seen = inputs[rows]  # a finished episode repeats its last input
-            (output,) = yield Observation((torch.from_numpy(seen).to(self.dtype),), survivors)
-            sampled = self.interface.policy.sample(output.numpy(), draws)
-            live, survivors = alive.nonzero()[0], None
-            stepped = self.environments.step(step, live, sampled[alive[rows]])
-            logits.append(output)
-            actions.append(sampled)
-            shown.append(alive | padded)
-            valid.append(alive.copy())
-            rewards.append(np.zeros(count))
-            inputs[live], rewards[-1][live] = stepped.inputs, stepped.reward
-            success[live] = stepped.terminated
-            alive[live] = ~(stepped.terminated | stepped.truncated)
-        self.environments.release(step)
+        actor = Actor(self.environments, self.interface.policy, self.dtype, self.cap, padded)
+        rollout = yield from actor.play(step, seeds, draws, Predict)
 
-        reward, is_valid, is_shown = np.array(rewards), np.array(valid), np.array(shown)
-        advantage = standardised_returns(reward, is_valid, self.config.loss.discount)[is_shown]
-        mask = torch.from_numpy(is_valid[is_shown]) if padded else None
-        gradient, entropy = policy_gradient(
-            self.interface.policy,
-            torch.cat(logits),
-            torch.from_numpy(np.concatenate(actions)),
-            torch.from_numpy(advantage).to(self.dtype),
-            self.config.loss.entropy,
-            mask,
-        )
-        scores = success.astype(float) if self.is_maze else reward.sum(0)
-        metrics = {"score": scores.mean(), "return": reward.sum(0).mean(), "entropy": entropy}
-        metrics["length"] = is_valid.sum(0).mean()
-        plain = {name: float(value) for name, value in metrics.items()}
-        return Outcome((gradient,), count, plain, valid=mask, scores=torch.from_numpy(scores))
+        returns = standardised_returns(rollout.rewards, rollout.valid, self.config.loss.discount)
+        advantage = torch.from_numpy(returns[rollout.shown]).to(self.dtype)
+        targets = Nest.of({"action": torch.from_numpy(rollout.actions), "advantage": advantage})
+        mask = torch.from_numpy(rollout.valid[rollout.shown]) if padded else None
+        yield Label(Batch(targets=targets, mask=mask, count=int(rollout.valid.sum())))
 
-    def example(self) -> Tensors:
-        return (torch.zeros(2, self.interface.inputs, dtype=self.dtype),)
+        totals = rollout.rewards.sum(0)
+        scores = rollout.terminated.astype(float) if self.is_maze else totals
+        metrics = {"score": scores, "return": totals, "length": rollout.valid.sum(0)}
+        means = {name: float(values.mean()) for name, values in metrics.items()}
+        return Outcome(count, means, torch.from_numpy(scores))
+
+    def example(self) -> Nest:
+        return Nest((torch.zeros(2, self.interface.inputs, dtype=self.dtype),))
 
     def describe(self) -> dict[str, str]:
         package = "popgym" if self._name in (ESCAPE, EXPLORE) else self._module.partition(".")[0]
@@ -119,11 +97,3 @@ class EpisodeTask(Task):
         if self._environments:
             self._environments.close()
         self._environments = None
-
-
-def standardised_returns(reward: np.ndarray, valid: np.ndarray, discount: float) -> np.ndarray:
-    """[time, episodes] discounted sums to each episode's end, standardised over the valid steps."""
-    returns = reward.copy()
-    for t in reversed(range(len(returns) - 1)):
-        returns[t] += discount * returns[t + 1]
-    return (returns - returns[valid].mean()) / (returns[valid].std() + 1e-8)

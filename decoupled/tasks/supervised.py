@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from decoupled.batch import Batch, Nest
 from decoupled.config import Config
+from decoupled.config.factories import LENT
 from decoupled.errors import InputError
+from decoupled.losses.supervised import LENT_CRITERION, Criterion
 from decoupled.seeds import generator, seeded_globals, seeded_torch
-from decoupled.tasks.task import Observation, Outcome, Play, Task, Trial
-from decoupled.tensors import Tensors, as_tensors, call_argument, map_tensors
+from decoupled.tasks.data.images import load_images
+from decoupled.tasks.task import Learn, Outcome, Play, Task
+from decoupled.tensors import Tensors, as_tensors, map_tensors
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class SupervisedTask(Task):
     def __init__(self, config: Config, given: Supervised, outputs: int | None = None) -> None:
         super().__init__(config)
         self._given, self.outputs = given, outputs
+        self.criterion = Criterion(given.loss, given.score)
+        self.loss = self.criterion.spec(config)
         self._test = given.data if given.test is None else given.test
         for data in (given.data, self._test):
             if not (hasattr(data, "__len__") and len(data)):
@@ -45,14 +52,8 @@ class SupervisedTask(Task):
 
     def play(self, step: int) -> Play:
         inputs, targets = self.batch(step)
-        outputs = yield Observation(inputs)
-        with torch.enable_grad():
-            leaves = tuple(x.detach().requires_grad_(x.is_floating_point()) for x in outputs)
-            loss = self._given.loss(call_argument(leaves), targets)
-            if loss.ndim:
-                raise InputError(f"the loss must be one number, not {list(loss.shape)} of them")
-            loss.backward()
-        return Outcome(tuple(x.grad for x in leaves), len(inputs[0]), {"loss": loss.item()})
+        yield Learn(Batch(Nest(inputs), Nest.of(targets)))
+        return Outcome(len(inputs[0]))
 
     def batch(self, step: int) -> tuple[Tensors, Any]:
         size, count = self.config.task.batch, len(self._given.data)
@@ -60,15 +61,15 @@ class SupervisedTask(Task):
         chosen = _shuffle(self.config.seed, epoch, count)[number * size : (number + 1) * size]
         return self._collate(self._given.data, chosen, generator(self.config.seed, "items", step))
 
-    def trials(self, index: int, samples: int, purpose: str = "evaluation") -> Iterator[Trial]:
+    def trials(self, index: int, samples: int, purpose: str = "evaluation") -> Iterator[Batch]:
         draws, size = generator(self.config.seed, purpose, index), self.config.task.batch
         chosen = draws.permutation(len(self._test))[:samples]
         for start in range(0, len(chosen), size):
             inputs, targets = self._collate(self._test, chosen[start : start + size], draws)
-            yield inputs, partial(self._scores, targets)
+            yield Batch(Nest(inputs), Nest.of(targets))
 
-    def example(self) -> Tensors:
-        return self.batch(0)[0]
+    def example(self) -> Nest:
+        return Nest(self.batch(0)[0])
 
     def _collate(
         self, data: Any, chosen: np.ndarray, draws: np.random.Generator
@@ -83,21 +84,21 @@ class SupervisedTask(Task):
     def _in_precision(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.dtype) if tensor.is_floating_point() else tensor
 
-    def _scores(self, targets: Any, outputs: Tensors) -> Tensor:
-        output, count = outputs[0], len(outputs[0])
-        if self._given.score:
-            mean = self._given.score(call_argument(outputs), targets)
-        elif _are_labels(targets, output):
-            return (output.argmax(1) == targets).reshape(count, -1).double().mean(1)
-        else:
-            mean = -self._given.loss(call_argument(outputs), targets)
-        return torch.full((count,), float(mean), dtype=torch.float64)
+
+@contextmanager
+def lent_criterion(task: Task) -> Iterator[None]:
+    """Meanwhile this process and its children have the task's loss without making the task."""
+    if isinstance(task, SupervisedTask):
+        LENT[LENT_CRITERION] = task.criterion
+    try:
+        yield
+    finally:
+        LENT.pop(LENT_CRITERION, None)
 
 
-def _are_labels(targets: Any, output: Tensor) -> bool:
-    if not isinstance(targets, Tensor) or targets.is_floating_point() or output.ndim < 2:
-        return False
-    return targets.shape == output[:, 0].shape
+def from_config(config: Config) -> SupervisedTask:
+    train, test = load_images(config.task)
+    return SupervisedTask(config, Supervised(train, test=test), int(train.labels.max()) + 1)
 
 
 @lru_cache(maxsize=1)

@@ -1,47 +1,78 @@
-"""What the coordinator asks of a task. A batch is a function of the seed and the step alone."""
+"""What the coordinator asks of a task, and what a task may ask of the network."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from decoupled.batch import Batch, Nest
 from decoupled.config import Config
-from decoupled.tensors import Gradients, Tensors
+from decoupled.losses.loss import LossSpec, Scores
+from decoupled.tensors import State, Tensors
 
 EVALUATION_CHUNK = 256
 
 
 @dataclass(frozen=True)
-class Observation:
-    """One tick of a batch."""
+class Learn:
+    """Train on a whole batch, targets included."""
 
-    tensors: Tensors
-    survivors: Tensor | None = None  # which of the last tick's samples go on; None is all
+    batch: Batch
+
+
+@dataclass(frozen=True)
+class Predict:
+    """Send back the outputs for a chunk of a batch, and keep it until `Label` gives its targets."""
+
+    batch: Batch
+    last: bool = False
+
+
+@dataclass(frozen=True)
+class Label:
+    """Train on the chunks so far. The batch has no inputs, and covers all their rows in order."""
+
+    batch: Batch
+
+
+@dataclass(frozen=True)
+class Infer:
+    """Send back the outputs, and keep nothing but a recurrent network's state.
+
+    One step's requests share that state and the weights as they were at the first, and are
+    answered while later batches are being learnt. The task must set `overlaps` to False.
+    """
+
+    batch: Batch
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished batch. Tensors cover all its ticks, joined along the samples."""
+    """A finished step."""
 
-    gradients: Gradients  # of the loss, at the network's outputs
     samples: int
     metrics: dict[str, float] = field(default_factory=dict)
-    action: Tensor | None = None
-    reward: Tensor | None = None
-    valid: Tensor | None = None  # which samples are real, where padded steps were run too
-    scores: Tensor | None = None  # of each episode
+    scores: Tensor | None = None  # of each sample, for a task with no evaluations
+    totals: dict[str, int] = field(default_factory=dict)  # logged as running sums
 
 
-Play = Generator[Observation, Tensors, Outcome]
-Trial = tuple[Tensors, Callable[[Tensors], Tensor]]  # inputs, and each sample's score from outputs
+Request = Learn | Predict | Label | Infer
+Play = Generator[Request, Tensors, Outcome]  # it is sent () where no outputs were asked for
 
 
 class Task(ABC):
-    episodic = False
+    """A step is a function of the seed, its number and `state()`."""
+
+    loss: LossSpec
+    evaluates = True  # else each step's outcome has a score
+    late_targets = False  # its batches go by `Predict` and `Label`
+    chunked = False  # and in many chunks, so that the next batch begins before one has ended
+    overlaps = True  # a step may begin while the one before is being played
+    batches = 1  # that it learns from in a step
     redraw = 0  # above 0, a step has the same inputs as at 0, but other actions and noise
-    length = 1  # the most ticks in a batch
+    length = 1  # the most time steps in a batch
     outputs: int | None = None  # the width that the network must end in, if the task sets one
     notes: tuple[str, ...] = ()  # things to tell the user at the start
 
@@ -51,15 +82,30 @@ class Task(ABC):
 
     @abstractmethod
     def play(self, step: int) -> Play:
-        """Yield each tick's inputs, be sent the network's outputs, and return the outcome."""
+        """Yield the step's requests, and return its outcome."""
 
     @abstractmethod
-    def example(self) -> Tensors:
+    def example(self) -> Nest:
         """Inputs like those of a batch."""
 
-    def trials(self, index: int, samples: int, purpose: str = "evaluation") -> Iterator[Trial]:
-        """An evaluation, in chunks. A task with none scores its batches instead."""
+    def trials(self, index: int, samples: int, purpose: str = "evaluation") -> Iterator[Batch]:
+        """An evaluation, in batches that the loss scores."""
         return iter(())
+
+    def scores(self, answer: Tensors) -> Scores:
+        """From the last group's answer to the oldest unanswered trial."""
+        return Scores(*answer)
+
+    def finish(self) -> Play | None:
+        """Learn from whatever is still held back after the last step."""
+        return None
+
+    def state(self) -> State:
+        """What a checkpoint must hold. It is taken between steps."""
+        return {}
+
+    def restore(self, state: State) -> None:
+        """Called before the first step of every attempt; `state` is empty at a fresh start."""
 
     def describe(self) -> dict[str, str]:
         return {}

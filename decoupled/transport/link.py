@@ -14,9 +14,10 @@ from decoupled.errors import (
     explain,
     would_repeat,
 )
-from decoupled.pipeline.messages import COORDINATOR, Failure, Message, name_of
+from decoupled.pipeline.messages import Failure, Message
 from decoupled.pipeline.node import Node, Send
 from decoupled.pipeline.profiler import Profiler
+from decoupled.pipeline.topology import name_of
 from decoupled.transport.codec import Envelope
 
 MakeNode = Callable[[Send, Profiler], Node]
@@ -36,12 +37,6 @@ class Link(Protocol):
 
     def close(self, *, clean: bool) -> None:
         """If `clean`, all that was sent is delivered first."""
-
-
-def peers_of(node: int, groups: int) -> list[int]:
-    if node == COORDINATOR:
-        return list(range(groups))
-    return [COORDINATOR, *(peer for peer in (node - 1, node + 1) if 0 <= peer < groups)]
 
 
 def drive(make_node: MakeNode, link: Link, config: Config) -> None:

@@ -9,7 +9,6 @@ from decoupled.bench.plain import PlainTrainer
 from decoupled.bench.prediction import Links, predict_step
 from decoupled.config import load_config
 from decoupled.launcher.costs import Cost
-from decoupled.pipeline.job import make_job
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, SIZES, as_flags, command, finish, run_groups, small
 
@@ -32,7 +31,7 @@ def test_the_autograd_rival_takes_the_same_steps_as_we_do(name, fit):
         **paper,
     )
     task = make_task(config)
-    rival = PlainTrainer(config, task, make_job(config, task).build(None, CPU), compiled=False)
+    rival = PlainTrainer(config, task, CPU, compiled=False)
     for step in range(3):
         rival.step(step)
     ours = [block for group in run_groups(config)[0] for block in group.blocks if block.mixer]

@@ -7,8 +7,9 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import read_checkpoint
 from decoupled.errors import FatalError, InputError
 from decoupled.metrics.callbacks import Callback
+from decoupled.models.block import BlockState
 from decoupled.pipeline.serialisation import unpack_state
-from tests.helpers import CPU, bits, run_groups, small, train
+from tests.helpers import bits, run_groups, small, train
 
 both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
 
@@ -92,8 +93,10 @@ def test_a_checkpoint_of_four_groups_resumes_otherwise(tmp_path, name, then):
         15,
         9,
     )
-    head = unpack_state(read_checkpoint(tmp_path / "checkpoints/step-000000015").files["head"], CPU)
-    assert min(entry["count"] for entry in head["weights"]["optimiser"].values()) > 10
+    head = unpack_state(
+        read_checkpoint(tmp_path / "checkpoints/step-000000015").files["head"], BlockState
+    )
+    assert min(entry["count"] for entry in head.weights.optimiser.values()) > 10
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "missing", "manifest"])
@@ -166,14 +169,14 @@ def test_a_run_that_diverges_is_not_restarted_and_spoils_no_checkpoint(tmp_path)
     folders = sorted((tmp_path / "checkpoints").iterdir())
     assert folders[-1].name.endswith("7")
     for name in ("layer0", "layer2", "head"):
-        values = unpack_state(read_checkpoint(folders[-1]).files[name], CPU)["weights"]["values"]
+        values = unpack_state(read_checkpoint(folders[-1]).files[name], BlockState).weights.values
         assert all(value.isfinite().all() for value in values.values())
 
 
 def test_a_newer_format_is_refused_and_not_passed_over(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("decoupled.checkpoint.store.FORMAT", 2)
+        patch.setattr("decoupled.checkpoint.store.FORMAT", 3)
         train(small(), tmp_path)
-    assert json.loads(next(tmp_path.glob("checkpoints/*/manifest.json")).read_text())["format"] == 2
-    with pytest.raises(InputError, match="format 2; upgrade"):
+    assert json.loads(next(tmp_path.glob("checkpoints/*/manifest.json")).read_text())["format"] == 3
+    with pytest.raises(InputError, match="format 3; upgrade"):
         train(small(), tmp_path, resume=True)

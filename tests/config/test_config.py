@@ -6,7 +6,7 @@ from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, parse_assignments, shipped, to_toml
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
-from decoupled.models.partition import split_blocks
+from decoupled.models.partition import balance
 from decoupled.studies.file import read_study
 from decoupled.studies.grid import expand
 from tests.helpers import ROOT, small, train
@@ -118,11 +118,11 @@ def test_what_cannot_run_is_refused_before_anything_is_written(tmp_path, changes
 
 def test_the_split_is_even_and_keeps_the_head_with_the_last_layer():
     layers = [10.0] * 6 + [1.0]
-    assert [split_blocks(layers, n) for n in (1, 2, 3, 6, 7)] == [
+    assert [balance(layers, n) for n in (1, 2, 3, 6, 7)] == [
         (7,),
         (3, 4),
         (2, 2, 3),
         (1, 1, 1, 1, 1, 2),
         (1,) * 7,
     ]
-    assert split_blocks([30, 0, 10, 10, 10, 1], 2) in [(1, 5), (2, 4)]
+    assert balance([30, 0, 10, 10, 10, 1], 2) in [(1, 5), (2, 4)]

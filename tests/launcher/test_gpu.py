@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from decoupled.batch import Batch, Nest, Packing
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.launcher.children import can_fork
@@ -13,6 +14,7 @@ from decoupled.pipeline import messages as m
 from decoupled.pipeline import readback
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.profiler import Profiler
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.tasks.factory import make_task
 from decoupled.transport import codec
 from tests.helpers import small, train
@@ -78,7 +80,7 @@ def test_steps_on_fake_gpus_mix_no_devices_and_read_back_once(monkeypatch, chang
     """A fake tensor raises on a device mismatch, and on any read of its values."""
     config, reads, sent, steps = small(runtime__device="auto", **changes), [], [], 6
     task = make_task(config)
-    job, inputs = make_job(config, task), task.example()[0].shape[1:]
+    job, inputs = make_job(config, task), task.example().tensors[0].shape[1:]
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(
         readback, "read_back", lambda values: reads.append(values) or [0.5] * len(values)
@@ -91,23 +93,25 @@ def test_steps_on_fake_gpus_mix_no_devices_and_read_back_once(monkeypatch, chang
         programs = [group.run() for group in groups]
         sent += [(g, m.Begin(0)) for g in range(3)]
         for step in range(steps):
-            sent.append((0, m.Activation(step, (torch.zeros(4, *inputs),), not task.episodic)))
-            if task.episodic:
-                sent.append(
-                    (0, m.Activation(step, (torch.zeros(2, *inputs),), True, torch.tensor([0, 3])))
-                )
-            feedback = (
-                torch.zeros(6 if task.episodic else 4, task.outputs),
-                torch.zeros(4).long(),
-                torch.zeros(4),
-            )
-            sent.append((2, m.TrueGradient(step, feedback[:1], *feedback[1:])))
+            first = Batch(Nest((torch.zeros(4, *inputs),)))
+            sent.append((0, m.Activation(step, first, not task.chunked)))
+            if task.chunked:
+                packing = Packing((2,), (torch.tensor([0, 3]),))
+                second = Batch(Nest((torch.zeros(2, *inputs),)), packing=packing)
+                sent.append((0, m.Activation(step, second, True)))
         while sent:
             peer, message = sent.pop(0)
             _, frames = codec.encode(codec.Envelope(0, 0.0, message))
             if isinstance(message, m.Synthetic) and message.gradients:
                 assert frames[0].device == torch.device("cuda", (peer + 1) % 2)
-            if peer != m.COORDINATOR:
+            if isinstance(message, m.Output) and len(message.tensors[0]) == (
+                2 if task.chunked else 4
+            ):
+                targets = {"action": torch.zeros(4).long(), "reward": torch.zeros(4)}
+                if task.chunked:
+                    targets = {"action": torch.zeros(6, 1).long(), "advantage": torch.zeros(6)}
+                sent.append((2, m.Targets(message.step, Nest.of(targets))))
+            if peer != COORDINATOR:
                 groups[peer].deliver(message)
                 next(programs[peer])
     assert [group.step for group in groups] == [steps] * 3

@@ -198,5 +198,5 @@ def test_the_timeline_shows_passes_waits_and_messages(tmp_path):
     events = json.loads((tmp_path / "timeline.json").read_text())["traceEvents"]
     rows = {event["args"]["name"]: event["tid"] for event in events if event["ph"] == "M"}
     names = {event["name"] for event in events if event["tid"] == rows["group1"]}
-    assert names >= {"forward", "own part", "neighbour's part", "late part", "update", "wait"}
+    assert names >= {"forward", "own part", "near part", "late part", "update", "wait"}
     assert names >= {"Activation to group2", "Synthetic to group0", "TrueGradient to group0"}

@@ -66,10 +66,10 @@ def test_lambda_falls_for_a_noisy_predictable_gradient_and_rises_for_a_wrong_pre
             stash = Stash([block], step)
             stash.forward((torch.randn(16, 64),))
             stash.close()
-            (run,) = stash.passes
+            (run,) = stash.tapes
             p = block.mixer.predictor.predict(run.saved)
-            run.guess.received = sign * p + noise * p.std() * torch.randn_like(p)
-            block.mixer.observe(block.view(run), run.guess, Feedback(step))
+            run.prediction.received = sign * p + noise * p.std() * torch.randn_like(p)
+            block.mixer.observe(block.view(run), run.prediction, Feedback(step))
         return float(block.mixer.gauges()["lambda"])
 
     torch.manual_seed(0)

@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 import torch
 
+from decoupled.batch import Batch, Nest
 from decoupled.config import load_config
 from decoupled.losses.distributions import Categorical
+from decoupled.losses.loss import LossSpec
+from decoupled.losses.reinforce import Reinforce, describe_policy
 from decoupled.models.sparse import SparseLayer, rows_of
-from decoupled.pipeline.messages import Activation, Report
+from decoupled.pipeline.messages import LossReport, Output, Report
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.data.images import Images
 from decoupled.tasks.envs.vector import Stepped
 from decoupled.tasks.episodes import EpisodeTask
-from decoupled.tasks.task import Observation, Task
+from decoupled.tasks.task import Predict, Task
 from tests.helpers import SHARED, run_groups
 
 CASES = sorted((SHARED / "golden").glob("*.json")) or [
@@ -57,15 +60,16 @@ class RecordedEpisodes(EpisodeTask):
         self.data, self.inputs, self.outputs = data, case["inputs"], case["actions"]
         self.cap, self.is_maze = case["time"], True
         self._environments = self.interface = self.policy = self
-        self.assess = Categorical([self.outputs]).assess
+        self.loss = LossSpec.of(Reinforce, config, describe_policy(Categorical([self.outputs])))
 
     def play(self, step):
         play, outputs = super().play(step), None
         for observation in self.data[f"step{step}/observation"]:  # padded steps have their own
             play.send(outputs)
-            outputs = yield Observation((observation.to(self.dtype),))
+            outputs = yield Predict(Batch(Nest((observation.to(self.dtype),))))
+        yield play.send(outputs)
         with pytest.raises(StopIteration) as end:
-            play.send(outputs)
+            play.send(())
         return end.value.value
 
     def reset(self, batch, seeds):
@@ -163,12 +167,11 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
 
     def tap(group, peer, message):
         step = f"step{message.step}"
-        if isinstance(message, Activation):
-            logits.extend(message.tensors if group.is_last else ())
-            if message.last and group.is_last:
-                compare(f"{step}/logits", torch.stack(logits) if recurrent else logits[0])
-                logits.clear()
-            for block in group.blocks if recurrent and message.last else ():
+        logits.extend(message.tensors if isinstance(message, Output) else ())
+        if isinstance(message, LossReport):
+            compare(f"{step}/logits", torch.stack(logits) if recurrent else logits[0])
+            logits.clear()
+            for block in group.blocks if recurrent else ():
                 if block.name == "layer0":
                     schedule = block.lambda_schedule(
                         block.mixer.controller.state["lambda"], case["time"]
@@ -178,7 +181,7 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
             for name, where, view in all_views(block):
                 compare(f"{step}/after/{name}", view, where)
             given = {}  # Adam's first moment shows the gradient that it was given
-            for name, entry in block.weights.state()["optimiser"].items():
+            for name, entry in block.weights.state().optimiser.items():
                 first = entry["first"].double().clone()
                 given[name] = (first - 0.9 * moments.get((block.name, name), 0)) / 0.1
                 moments[block.name, name] = first

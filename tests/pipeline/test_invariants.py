@@ -6,6 +6,7 @@ from collections import defaultdict
 import pytest
 import torch
 
+from decoupled.batch import Packing
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.stash import Stash
 from tests.helpers import bits, run_groups, small, train
@@ -77,7 +78,7 @@ def test_groups_do_not_wait_and_stashes_are_bounded(name, lag):
 
     def tap(group, peer, message):
         held[group.index] = max(held[group.index], len(group.stashes))
-        if isinstance(message, m.Report) and message.lag is not None:
+        if isinstance(message, m.Report) and message.staleness is not None:
             updates_before_true.setdefault(group.index, message.step)
 
     groups, metrics = run_groups(config_of(name, schedule__lag=lag, steps=12), tap=tap)
@@ -91,7 +92,7 @@ def test_several_batches_of_episodes_are_in_flight():
     order = []
 
     def tap(group, peer, message):
-        if group.is_last and isinstance(message, m.Activation):
+        if isinstance(message, m.Output):
             order.append(message.step)
 
     run_groups(config_of("escape", schedule__lag=1), tap=tap)
@@ -165,7 +166,7 @@ def test_clipping_takes_the_whole_network_at_lag_0_and_else_each_group(lag):
         for block in group.blocks if isinstance(message, m.Report) else ():
             sets = {"policy": block.weights, "predictors": block.mixer and block.mixer.weights}
             for kind, weights in sets.items():
-                entries = weights.state()["optimiser"].values() if weights else ()
+                entries = weights.state().optimiser.values() if weights else ()
                 if entries:  # after one step, Adam's first moment is a tenth of the gradient
                     squares = sum(float(e["first"].square().sum()) * 100 for e in entries)
                     norms[kind].setdefault((group.index, block.name), squares)
@@ -200,18 +201,18 @@ def test_gradients_match_finite_differences_when_episodes_end_apart(kind):
         schedule__lag=0,
     )
     blocks = run_groups(config)[0][0].blocks
-    ticks = [
-        (torch.randn(n, 56).double(), s and torch.tensor(s))
+    chunks = [
+        (torch.randn(n, 56).double(), s and Packing((n,), (torch.tensor(s),)))
         for n, s in [(4, None), (4, None), (2, [1, 3]), (1, [1])]
     ]
     g, stash = torch.randn(11, 4).double(), Stash(blocks, 0)
-    for x, survivors in ticks:
-        stash.forward((x,), survivors)
+    for x, packing in chunks:
+        stash.forward((x,), packing)
     stash.backward((g,), own=True)
 
     def loss():
         fresh = Stash(blocks, 0, training=False)
-        return float((torch.cat([fresh.forward((x,), s)[0] for x, s in ticks]) * g).sum())
+        return float((torch.cat([fresh.forward((x,), s)[0] for x, s in chunks]) * g).sum())
 
     for block in blocks:
         for name, gradient in block.weights.take_gradients().items():
@@ -226,6 +227,27 @@ def test_gradients_match_finite_differences_when_episodes_end_apart(kind):
                 float((gradient * direction).sum()), rel=1e-4
             )
             value += 1e-8 * direction
+
+
+@pytest.mark.parametrize("kind", ["recurrent", "gru", "lstm", "sparse"])
+def test_packed_sequences_in_one_chunk_equal_their_time_steps_one_by_one(kind):
+    sizes = {"runtime__dtype": "float64", "mixing__controller": "none", "steps": 1}
+    blocks = run_groups(
+        config_of("escape", [3 if kind == "sparse" else 4], model__kind=kind, **sizes)
+    )[0][0].blocks
+    x, g = torch.randn(11, 56).double(), torch.randn(11, 4).double()
+
+    def passes(chunks):
+        stash = Stash(blocks, 0)
+        outputs = torch.cat([stash.forward((rows,), packing)[0] for rows, packing in chunks])
+        stash.backward((g,), own=True)
+        return outputs, [block.weights.take_gradients() for block in blocks]
+
+    apart = [
+        (rows, Packing((len(rows),), (torch.arange(len(rows)),))) for rows in x.split([4, 4, 2, 1])
+    ]
+    apart[0] = apart[0][0], None
+    torch.testing.assert_close(passes([(x, Packing((4, 4, 2, 1)))]), passes(apart))
 
 
 def test_neurons_that_never_see_the_embedding_hold_no_weights_for_it():

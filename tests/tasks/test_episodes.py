@@ -1,18 +1,22 @@
 import random
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import popgym  # noqa: F401
 import pytest
 import torch
+from msgspec.structs import replace
 from popgym.envs.labyrinth_escape import LabyrinthEscape
 from popgym.wrappers import Antialias, Flatten, PreviousAction
 
+from decoupled.batch import Nest
 from decoupled.errors import InputError
+from decoupled.pipeline.job import make_job
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.factory import make_task
-from tests.helpers import bits, small, train
+from tests.helpers import CPU, bits, small, train
 
 POPGYM = sorted(name for name in gym.registry if name.startswith("popgym-"))
 
@@ -24,13 +28,17 @@ def task_of(env, kwargs=None, **changes):
 def play(task, step=0, ticks=None):
     """Play a batch with all-zero outputs. Returns each tick's inputs, and the outcome."""
     task.cap = ticks or task.cap
-    batch, inputs, outputs = task.play(step), [], None
-    try:
-        while True:
-            inputs.append(batch.send(outputs).tensors[0])
-            outputs = (torch.zeros(len(inputs[-1]), task.outputs),)
-    except StopIteration as end:
-        return inputs, end.value
+    requests, inputs, outputs = task.play(step), [], None
+    while not (batch := requests.send(outputs).batch).targets:
+        inputs.append(batch.inputs.tensors[0])
+        outputs = (torch.zeros(len(inputs[-1]), task.outputs),)
+    with pytest.raises(StopIteration) as end:
+        requests.send(())
+    logits = Nest((torch.zeros(sum(map(len, inputs)), task.outputs),))
+    gradients, _ = (
+        make_job(task.config, task).loss(CPU).gradient(replace(batch, inputs=logits), step)
+    )
+    return inputs, SimpleNamespace(metrics=end.value.value.metrics, gradients=gradients)
 
 
 def test_popgym_has_all_its_ids():

@@ -129,7 +129,7 @@ def test_cifar_10_by_name(tmp_path, monkeypatch):
         "meta": {"filename": listed[0], "md5": listed[1], "key": "label_names"},
     }.items():
         monkeypatch.setattr(CIFAR10, name, value)
-    assert make_task(small(**settings)).example()[0].shape == (2, 3, 32, 32)
+    assert make_task(small(**settings)).example().tensors[0].shape == (2, 3, 32, 32)
 
 
 @needs_shared

@@ -21,12 +21,13 @@ from decoupled.launcher.run import Run, all_groups
 from decoupled.metrics.callbacks import Callback
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import make_job
+from decoupled.pipeline.topology import COORDINATOR, Topology
 from decoupled.tasks.factory import make_task
 from decoupled.transport import handshake
 from decoupled.transport.codec import Envelope, MalformedError, encode
 from decoupled.transport.distributed.link import RankLink
 from decoupled.transport.distributed.rendezvous import Rendezvous
-from decoupled.transport.link import drive, peers_of
+from decoupled.transport.link import drive
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.link import ZmqLink
 from decoupled.transport.zeromq.security import CurveKey
@@ -82,13 +83,18 @@ def nccl_like_links(groups):
         "control": {(a, b): Queue() for a in nodes for b in nodes},
         "data": {frozenset((a, a + 1)): (threading.Barrier(2), {}) for a in range(groups)},
     }
-    return {n: RankLink(n, peers_of(n, groups), NcclLikeWire(n, network), 60) for n in nodes}
+    return {
+        n: RankLink(n, Topology((1,) * groups).peers(n), NcclLikeWire(n, network), 60)
+        for n in nodes
+    }
 
 
 def zmq_links(groups, folder, timeout=5):
     links = {n: ZmqLink(n, f"ipc://{folder}/{n}", None) for n in range(-1, groups)}
     for node, link in links.items():
-        link.connect({peer: links[peer].address for peer in peers_of(node, groups)}, timeout)
+        link.connect(
+            {peer: links[peer].address for peer in Topology((1,) * groups).peers(node)}, timeout
+        )
     return links
 
 
@@ -139,7 +145,7 @@ def test_training_under_nccls_rules(tmp_path, changes):
         nccl_like_links(3),
     )
     with run.coordinator({}, lambda: False) as coordinator, ThreadPoolExecutor(4) as pool:
-        makers = {m.COORDINATOR: coordinator, **all_groups(run.job)}
+        makers = {COORDINATOR: coordinator, **all_groups(run.job)}
         list(pool.map(lambda node: drive(makers[node], links[node], config), links))
     assert run.folder.summary()["weights_sha256"] == bits(config)
 
@@ -205,7 +211,7 @@ def test_only_holders_of_the_key_reach_an_inbox(tmp_path):
 def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, monkeypatch):
     config, address = small(runtime__groups=1), f"tcp://127.0.0.1:{free_port()}"
     key, other = (CurveKey.read_or_create(tmp_path / name) for name in "ab")
-    links, notes = [zmq_rendezvous.open_link(m.COORDINATOR, address, key)], []
+    links, notes = [zmq_rendezvous.open_link(COORDINATOR, address, key)], []
 
     def join(group, key):
         links.append(zmq_rendezvous.open_link(group, address, key))
@@ -230,7 +236,7 @@ def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, m
             hello = msgspec.structs.replace(handshake.hello(0), version="0.0")
             patch.setattr(handshake, "hello", lambda *_: hello)
             join(0, key)
-        assert join(0, key).outline.split == (4,) and set(admitted.result()) == {-1, 0}
+        assert join(0, key).outline.topology.split == (4,) and set(admitted.result()) == {-1, 0}
     assert len(notes) >= 2
     for link in links:
         link.close(clean=False)

@@ -20,4 +20,4 @@ class ModelConfig:
     embedding: int = setting(128, "Width of a recurrent network's embedding.", least=1)
     input_neurons: int = setting(16, "Recurrent neurons that see the embedding.", least=1)
     head_slots: int = setting(6, "Slots for each action in the recurrent head.", least=1)
-    detach_head: bool = setting(False, "Tape no gradient from the head down (a control).")
+    detach_head: bool = setting(False, "Pass no gradient from the head down (a control).")

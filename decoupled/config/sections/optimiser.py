@@ -17,6 +17,7 @@ class OptimiserConfig:
         "How both rates fall; your own is `function(step, steps) -> factor`.",
         names=("constant", "linear", "cosine"),
     )
+    accumulate: int = setting(1, "Batches to an update, whose gradients are averaged.", least=1)
     clip: float = setting(
         0.0,
         "Largest gradient norm: the network's at lag 0, else each group's. 0: no clipping.",

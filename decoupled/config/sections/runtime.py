@@ -12,14 +12,29 @@ class RuntimeConfig:
         "sim", "One process, processes over ZeroMQ, or torch.distributed ranks."
     )
     groups: int = setting(1, "Number of groups.", least=1, most=1000)
-    split: tuple[int, ...] = setting((), "Blocks in each group. Empty: balance them.", least=1)
+    split: tuple[int | str, ...] = setting(
+        (),
+        "The number of blocks in each group, or the submodules that start each later group. "
+        "Empty: balance them.",
+        least=1,
+    )
     balance: Literal["counted", "measured"] = setting(
         "counted", "Balance the groups by counted costs, or time the blocks and write the split."
     )
     threads: int = setting(1, "Threads in each process.", least=1, most=1024)
     device: Literal["auto", "cpu", "cuda"] = setting("auto", "auto: GPUs where there are some.")
-    kernel: Literal["auto", "native", "torch"] = setting("auto", "auto: native on a CPU.")
+    kernel: Literal["auto", "native", "torch", "triton"] = setting(
+        "auto", "SparseNet's arithmetic. auto: native on a CPU."
+    )
     dtype: Literal["float32", "float64"] = setting("float32", "Precision of weights and messages.")
+    precision: Literal["float32", "bf16"] = setting(
+        "float32", "bf16 runs your modules and loss under autocast; the weights stay as they are."
+    )
+    loss_device: Literal["auto", "cpu", "group"] = setting(
+        "auto",
+        "Where your loss and score get their tensors. auto: on the group's device for PyTorch's "
+        "own losses, else on the CPU.",
+    )
     address: str = setting(
         "", "Where a ZeroMQ coordinator listens, as `tcp://HOST:PORT`. Empty: private ipc sockets."
     )

@@ -9,6 +9,9 @@ from decoupled.config.sections.declaration import setting
 @dataclass(frozen=True)
 class ScheduleConfig:
     lag: int = setting(0, "Steps that a gradient may take to cross a link.", least=0, most=1000)
+    policy_lag: int = setting(
+        0, "Under `ppo`, batches of episodes that are played ahead of learning.", least=0, most=1000
+    )
     early: bool = setting(True, "Apply synthetic gradients before the true ones arrive.")
     order: Literal["fixed", "eager", "replay"] = setting(
         "fixed", "Apply gradients at their lag, on arrival, or as `schedule.record` says."

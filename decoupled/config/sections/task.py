@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from decoupled.config.registry import TASKS
 from decoupled.config.sections.declaration import setting
 
 
@@ -11,7 +12,7 @@ class TaskConfig:
     kind: str = setting(
         "bandit",
         "Images with a reward, images with labels, Gymnasium episodes, or your own factory.",
-        names=("bandit", "supervised", "episodes"),
+        names=tuple(TASKS),
     )
     batch: int = setting(64, "Contexts or episodes in a step.", least=1, most=1_000_000)
     data: Literal["digits", "mnist", "fashion-mnist", "cifar10"] = setting("digits", "The images.")

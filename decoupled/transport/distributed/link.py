@@ -25,7 +25,7 @@ import torch
 from torch import Tensor
 
 from decoupled.errors import DecoupledError, PeerLostError
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.transport import codec
 from decoupled.transport.codec import Envelope, MalformedError
 

@@ -15,13 +15,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from decoupled.config import Config
+from decoupled.config.keys import settings_of
 from decoupled.errors import InputError, PeerLostError
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.pipeline.topology import COORDINATOR, Topology, name_of
 from decoupled.transport import handshake
 from decoupled.transport.distributed.link import RankLink
 from decoupled.transport.handshake import Hello, Welcome
-from decoupled.transport.link import peers_of
 
 # A Gloo wait that times out breaks its group for good, so silence is judged by `RankLink`.
 _NEVER = timedelta(days=30)
@@ -101,7 +101,9 @@ class Rendezvous:
 
     def admit(self, job: Job, folder: str) -> None:
         objections = (handshake.objection(self.hellos[g], self.config) for g in self._groups)
-        welcome = Welcome(next(filter(None, objections), ""), {}, job.outline, {}, folder)
+        welcome = Welcome(
+            next(filter(None, objections), ""), settings_of(job.config), job.outline, {}, folder
+        )
         self._store.set("welcome", msgspec.msgpack.encode(welcome))  # type: ignore[arg-type]
         if welcome.refusal:
             raise InputError(welcome.refusal)
@@ -120,7 +122,9 @@ class Rendezvous:
             with _lost_on_error(node):
                 wire = DistributedWire(node, count, device, backend)
                 dist.barrier()
-            yield RankLink(node, peers_of(node, count), wire, self.config.recovery.timeout)
+            yield RankLink(
+                node, Topology((1,) * count).peers(node), wire, self.config.recovery.timeout
+            )
 
     @contextmanager
     def world(self, device: torch.device) -> Iterator[str]:

@@ -8,9 +8,10 @@ from functools import partial
 
 from decoupled.config import Config
 from decoupled.errors import RunError
-from decoupled.pipeline.messages import Message, name_of
+from decoupled.pipeline.messages import Message
 from decoupled.pipeline.node import WAIT
 from decoupled.pipeline.profiler import Profiler
+from decoupled.pipeline.topology import name_of
 from decoupled.transport.link import MakeNode
 
 

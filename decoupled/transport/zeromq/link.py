@@ -13,7 +13,7 @@ import zmq
 from torch import Tensor
 
 from decoupled.errors import InputError, PeerLostError
-from decoupled.pipeline.messages import name_of
+from decoupled.pipeline.topology import name_of
 from decoupled.transport import codec
 from decoupled.transport.codec import Envelope, MalformedError
 from decoupled.transport.zeromq.security import CurveKey, Socket

@@ -11,7 +11,7 @@ from zmq.utils.monitor import recv_monitor_message
 from decoupled.config.keys import settings_of
 from decoupled.errors import FatalError, InputError
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import COORDINATOR, name_of
+from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.transport import handshake
 from decoupled.transport.handshake import Hello, Welcome
 from decoupled.transport.zeromq.link import ZmqLink
@@ -45,7 +45,7 @@ def resolve(address: str) -> tuple[str, int]:
 
 def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -> dict[int, Hello]:
     """Wait for every group, then tell them all the config and each other's addresses."""
-    config, groups = job.config, range(len(job.split))
+    config, groups = job.config, job.topology.groups
     socket = link.listen(zmq.ROUTER, _endpoint(endpoint), handshake.MAX_BYTES)
     callers: dict[bytes, tuple[float, Hello]] = {}
     present: dict[int, bytes] = {}

@@ -1,0 +1,22 @@
+"""The kinds that a setting can name, and where each lives. A new kind is one line here."""
+
+from typing import Any
+
+from decoupled.config.factories import import_factory
+
+# `(config) -> Task`
+TASKS = {
+    "bandit": "decoupled.tasks.bandit:from_config",
+    "supervised": "decoupled.tasks.supervised:from_config",
+    "episodes": "decoupled.tasks.episodes:EpisodeTask",
+}
+# Subclasses of `Loss`, for `loss.kind`.
+LOSSES = {
+    "reinforce": "decoupled.losses.reinforce:Reinforce",
+    "ppo": "decoupled.losses.ppo:PPO",
+}
+
+
+def look_up(kinds: dict[str, str], name: str, key: str) -> Any:
+    """What a registered name, or else a `module:name`, stands for. `key` is its setting."""
+    return import_factory(kinds.get(name, name), key)

@@ -1,0 +1,74 @@
+"""REINFORCE: the policy gradient of sampled actions, for episodes and for the bandit."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decoupled.losses.distributions import Categorical, Gaussian, Policy
+from decoupled.losses.loss import Loss, Scores
+from decoupled.mixing.head import HeadMixer
+from decoupled.mixing.mixer import Mixer
+from decoupled.tensors import Named, Tensors
+
+
+def describe_policy(policy: Policy) -> dict[str, Any]:
+    """The options of a loss for this distribution of actions."""
+    if isinstance(policy, Categorical):
+        return {"choices": policy._sizes}
+    return {"dimensions": policy.outputs // 2}
+
+
+class Reinforce(Loss):
+    """-mean(advantage log π + bonus entropy). The targets are `action` and `advantage`."""
+
+    @cached_property
+    def policy(self) -> Policy:
+        if "choices" in self.options:
+            return Categorical(self.options["choices"])
+        return Gaussian(self.options["dimensions"])
+
+    @property
+    def bonus(self) -> float:
+        return self.config.loss.entropy
+
+    def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
+        log_pi, entropy = self.policy.assess(outputs[0], targets["action"])
+        gain = targets["advantage"] * log_pi + self.bonus * entropy
+        if mask is None:
+            return {"loss": -gain.mean(), "entropy": entropy.mean()}
+        count = mask.sum()
+        return {"loss": -(gain * mask).sum() / count, "entropy": (entropy * mask).sum() / count}
+
+
+class BanditLoss(Reinforce):
+    """The targets are `action` and `reward`; in an evaluation, the right action."""
+
+    @property
+    def bonus(self) -> float:
+        """With a head predictor, the entropy bonus belongs to the head's own, early part."""
+        return super().bonus if self.config.mixing.head == "none" else 0.0
+
+    def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
+        reward = targets["reward"]
+        advantage = reward - reward.mean() if self.config.loss.baseline else reward
+        played = {"action": targets["action"][:, None], "advantage": advantage}
+        return super().forward(outputs, played, mask)
+
+    def score(self, outputs: Tensors, targets: Any) -> Scores:
+        chance = outputs[0].softmax(1).gather(1, targets[:, None])[:, 0]
+        return Scores(chance, torch.ones_like(chance), torch.full_like(chance, torch.nan))
+
+    def predictor(self) -> Mixer | None:
+        mixing = self.config.mixing
+        return None if mixing.head == "none" else HeadMixer(mixing, self.config.loss.entropy)
+
+
+def standardised_returns(reward: np.ndarray, valid: np.ndarray, discount: float) -> np.ndarray:
+    """[time, episodes] discounted sums to each episode's end, standardised over the valid steps."""
+    returns = reward.copy()
+    for t in reversed(range(len(returns) - 1)):
+        returns[t] += discount * returns[t + 1]
+    return (returns - returns[valid].mean()) / (returns[valid].std() + 1e-8)

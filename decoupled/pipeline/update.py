@@ -1,0 +1,83 @@
+"""A group's optimiser step: accumulation, clipping and the learning rate."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from decoupled.losses.loss import Loss
+from decoupled.models.block import Block
+from decoupled.optimisation.optimisers import rate_schedule
+from decoupled.optimisation.weights import Weights
+from decoupled.pipeline import messages as m
+from decoupled.pipeline.job import Job
+from decoupled.pipeline.node import Node, Waiting
+
+
+class Updater:
+    def __init__(
+        self, node: Node, job: Job, group: int, blocks: Sequence[Block], loss: Loss | None
+    ) -> None:
+        config = job.config
+        self._node, self._blocks, self._loss, self._config = node, blocks, loss, config
+        self._upstream = job.topology.upstream(group)
+        self._downstream = job.topology.downstream(group)
+        self._rate = rate_schedule(config.optimiser.schedule, config.steps)
+        self._batches = job.outline.batches
+        self._has_predictors = config.mixing.controller != "none"
+        self.fits_before = config.mixing.fit == "before" and self._has_predictors
+        self._flushed = False
+
+    @property
+    def is_part_way(self) -> bool:
+        """Whether gradients have been accumulated and not applied."""
+        return not self._flushed and self._node.step % self._config.optimiser.accumulate > 0
+
+    def step(self, *, last: bool) -> Waiting[None]:
+        """Every `optimiser.accumulate` batches, and after the `last`, step on their mean."""
+        step, accumulate = self._node.step, self._config.optimiser.accumulate
+        sets = [block.weights for block in self._blocks]
+        if self._loss and self._loss.weights:
+            sets.append(self._loss.weights)
+        if last or (step + 1) % accumulate == 0:
+            self._flushed = last
+            yield from self._descend(sets, self._rate(step // self._batches), 1 / accumulate)
+        else:
+            for weights in sets:
+                weights.gradients()  # which lets go of the batch's activations
+        if self._has_predictors and not self.fits_before:
+            yield from self.step_predictors()
+
+    def step_predictors(self) -> Waiting[None]:
+        yield from self._descend([block.predictor_weights for block in self._blocks], 1.0, 1.0)
+
+    def _descend(
+        self, sets: Sequence[Weights | None], factor: float, share: float
+    ) -> Waiting[None]:
+        """`factor` is on the learning rate, and `share` on the gradient."""
+        clip, span, step = self._config.optimiser.clip, self._node.profiler.span, self._node.step
+        device = self._blocks[0].context.device
+        scale = None if share == 1 else torch.full((), share, dtype=torch.float64, device=device)
+        if clip:
+            with span("update", step):
+                zero = torch.zeros((), dtype=torch.float64, device=device)
+                each = [weights.squared_norm() if weights else None for weights in sets]
+                norms = torch.stack([zero if norm is None else norm for norm in each])
+            if self._config.schedule.lag == 0:
+                norms = yield from self._whole_network(norms)
+            scale = (clip / (norms.sum().sqrt() + 1e-6 / share)).clamp(max=share)
+        with span("update", step):
+            for weights in filter(None, sets):
+                weights.step(factor, scale)
+
+    def _whole_network(self, norms: Tensor) -> Waiting[Tensor]:
+        """Every block's norm, in network order, so that their sum is the same for any split."""
+        node, device = self._node, norms.device
+        if self._downstream is not None:
+            norms = torch.cat([norms, (yield from node.expect(m.Norms)).values.to(device)])
+        if self._upstream is not None:
+            node.send(self._upstream, m.Norms(node.step, norms))
+            norms = (yield from node.expect(m.Norms)).values.to(device)
+        if self._downstream is not None:
+            node.send(self._downstream, m.Norms(node.step, norms))
+        return norms
