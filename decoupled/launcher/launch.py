@@ -1,9 +1,10 @@
 """From a config to a finished run folder, in whichever runtime it asks for."""
 
+import dataclasses
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
@@ -30,6 +31,7 @@ from decoupled.launcher.run import Run
 from decoupled.launcher.signals import Interruption
 from decoupled.launcher.supervisor import supervise, with_restarts
 from decoupled.metrics.callbacks import Callback
+from decoupled.metrics.observers import Observer, Observers, relayed
 from decoupled.models.partition import balance
 from decoupled.pipeline.job import Job, make_job
 from decoupled.pipeline.topology import COORDINATOR, name_of
@@ -50,13 +52,21 @@ def launch(
     *,
     resume: bool = False,
     callback: Callback | None = None,
+    observers: Sequence[Observer] = (),
 ) -> RunFolder:
-    """Raises `KeyboardInterrupt` if the run was interrupted."""
-    callback = callback or Callback()
+    """Raises `KeyboardInterrupt` if the run was interrupted.
+
+    Each observer is shown each new row of the metrics once, in this process. If it returns True
+    the run finishes. If it raises, the run is interrupted and the exception is raised here.
+    """
+    callback, folder = callback or Callback(), folder.expanduser()
+    steps = [int(path.name[5:]) for path in folder.glob("checkpoints/step-*[0-9]")]
+    judge = Observers(observers, max(steps, default=0)) if observers else None
     if dist.is_torchelastic_launched() and config.runtime.kind == "torch":
-        finished = _as_torchrun_rank(config, folder, resume, callback)
+        finished = _as_torchrun_rank(config, folder, resume, callback, judge)
     else:
         run = _prepare(config, folder, callback)
+        run.judge = judge
         if config.runtime.kind == "torch":
             rank_device(config.runtime, 0, [""] * config.runtime.groups)
         with (
@@ -72,6 +82,8 @@ def launch(
                 attempt = partial(_attempt, run, interrupted)
                 with_restarts(attempt, config.recovery.max_restarts, interrupted, callback.note)
         finished = run.folder
+    if judge and judge.error is not None:
+        raise judge.error
     if finished.summary().get("status") == "interrupted":
         raise KeyboardInterrupt
     return finished
@@ -183,7 +195,11 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
     run.restarts = restarts
     # An ipc path has at most 107 bytes, which a long TMPDIR would use up.
     short = "/tmp" if len(tempfile.gettempdir()) > 60 else None
-    with tempfile.TemporaryDirectory(prefix="decoupled-", dir=short) as private:
+    with (
+        tempfile.TemporaryDirectory(prefix="decoupled-", dir=short) as private,
+        relayed(run.judge) as (judge, sleep),
+    ):
+        run = dataclasses.replace(run, judge=judge)
         functions: dict[int, Callable[[], object]]
         if config.runtime.kind == "torch":
             store = f"{private}/store"
@@ -197,7 +213,7 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
                 functions |= {group: partial(roles.zmq_group, group, *rest) for group in groups}
         named = {name_of(node): function for node, function in functions.items()}
         fork = can_fork(config.runtime.threads)
-        supervise(named, interrupted, fork=fork, timeout=config.recovery.timeout)
+        supervise(named, interrupted, fork=fork, timeout=config.recovery.timeout, sleep=sleep)
 
 
 def _as_torchrun_rank(
@@ -205,6 +221,7 @@ def _as_torchrun_rank(
     folder: Path,
     resume: bool,
     callback: Callback,
+    judge: Observers | None,
 ) -> RunFolder:
     node = int(os.environ["RANK"]) - 1
     run = _prepare(config, folder, callback) if node == COORDINATOR else None
@@ -212,6 +229,7 @@ def _as_torchrun_rank(
     with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
         if run is None:
             return RunFolder(roles.rank_group(node, rendezvous))
+        run.judge = judge
         # Each machine's torchrun counts only the restarts that it caused.
         run.restarts = max(hello.restarts for hello in rendezvous.hellos.values())
         ours = run.restarts > 0 and _written_since_torchrun_began(run.folder)

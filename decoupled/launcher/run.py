@@ -17,6 +17,7 @@ from decoupled.kernels import choose_kernel
 from decoupled.launcher.devices import device_of
 from decoupled.metrics.callbacks import Callback, TensorBoard
 from decoupled.metrics.logger import Line, Logger, summarise
+from decoupled.metrics.observers import Judge
 from decoupled.pipeline.coordinator import Coordinator, Flush
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job
@@ -42,6 +43,7 @@ class Run:
     folder: RunFolder
     callback: Callback
     restarts: int = 0
+    judge: Judge | None = None
 
     @contextmanager
     def coordinator(
@@ -59,8 +61,12 @@ class Run:
             stack.callback(self.task.close)
             for callback in callbacks:
                 stack.callback(callback.close)
-            logger = Logger(self.job, self.folder, start, self.facts(), callbacks)
-            yield partial(Coordinator, self.job, self.task, logger, interrupted)
+            logger = Logger(self.job, self.folder, start, self.facts(), callbacks, self.judge)
+
+            def stops() -> bool:
+                return interrupted() or logger.wants_interruption
+
+            yield partial(Coordinator, self.job, self.task, logger, stops)
 
     @contextmanager
     def summarised(self, interrupted: Callable[[], bool]) -> Iterator[None]:

@@ -20,6 +20,7 @@ def supervise(
     *,
     fork: bool,
     timeout: float,
+    sleep: Callable[[float], None] = time.sleep,
 ) -> None:
     """Run each function in a process until all have ended. None is left behind."""
     children: list[Child] = []
@@ -30,7 +31,7 @@ def supervise(
         errors: list[DecoupledError] = []
         first_error = 0.0
         while running and not (errors and time.monotonic() > first_error + _CAUSE_WAIT):
-            time.sleep(_POLL)
+            sleep(_POLL)
             if interrupted():
                 children[0].signal(signal.SIGTERM)
             for child, awake in list(running.items()):

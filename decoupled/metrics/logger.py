@@ -18,6 +18,7 @@ from decoupled.config.keys import settings_of
 from decoupled.errors import FatalError, InputError
 from decoupled.losses.loss import Scores
 from decoupled.metrics.callbacks import Callback, write_timeline
+from decoupled.metrics.observers import Judge, Verdict
 from decoupled.pipeline.coordinator import Files, Order, Snapshot
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.messages import LossReport, Report, Usage
@@ -42,7 +43,10 @@ class Logger:
         start: Checkpoint,
         facts: Line,
         callbacks: Sequence[Callback],
+        judge: Judge | None = None,
     ) -> None:
+        self._judge, self.wants_interruption = judge, False
+        self.last_wanted = 0  # the step whose row asked for the end
         self.start, self.step, self.wants_end = start, start.step, False
         self._job, self._folder, self._facts, self._callbacks = job, folder, facts, callbacks
         self._progress = start.progress
@@ -133,6 +137,11 @@ class Logger:
             _append(self._folder / "metrics.jsonl", line)
             for callback in self._callbacks:
                 self.wants_end |= callback.show(line) is True
+            verdict = self._judge(json.dumps(line)) if self._judge else Verdict.GO_ON
+            self.wants_end |= verdict is Verdict.FINISH
+            if self.wants_end and not self.last_wanted:
+                self.last_wanted = line["step"]
+            self.wants_interruption |= verdict is Verdict.INTERRUPT
 
     def save(self, snapshot: Snapshot) -> None:
         config, split = self._job.config, self._job.topology.split
