@@ -15,6 +15,11 @@ LOSSES = {
     "reinforce": "decoupled.losses.reinforce:Reinforce",
     "ppo": "decoupled.losses.ppo:PPO",
 }
+# Subclasses of `Transport`, for `runtime.kind`.
+TRANSPORTS = {
+    "zmq": "decoupled.transport.zeromq.transport:ZmqTransport",
+    "torch": "decoupled.transport.distributed.transport:TorchTransport",
+}
 
 
 def look_up(kinds: dict[str, str], name: str, key: str) -> Any:

@@ -30,11 +30,13 @@ def device_of(runtime: RuntimeConfig, group: int) -> torch.device:
     return torch.device("cuda", group % count) if count else torch.device("cpu")
 
 
-def rank_device(runtime: RuntimeConfig, group: int, hosts: list[str]) -> torch.device:
+def rank_device(
+    runtime: RuntimeConfig, group: int, hosts: list[str], *, share: bool = False
+) -> torch.device:
     """`hosts` has each group's machine. The coordinator's rank takes no GPU, so a group's GPU is
     its place among its machine's groups, not LOCAL_RANK."""
     count, sharing = gpu_count(runtime), hosts.count(hosts[group])
-    if 0 < count < sharing:
+    if 0 < count < sharing and not share:
         raise InputError(
             f"NCCL needs a GPU for each group, but {sharing} groups would share {count}; use "
             f"{count} groups on this machine, runtime.kind=zmq (which can share), "

@@ -1,23 +1,25 @@
-"""What each process of a run does, from its start to its end, in each runtime."""
+"""What each process of a run does, from its start to its end."""
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
-from decoupled.config.keys import build, merge
-from decoupled.launcher.devices import device_of, prepare_process, rank_device
+from decoupled.config.registry import TRANSPORTS, look_up
+from decoupled.launcher.devices import prepare_process, rank_device
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
-from decoupled.pipeline.job import Job
-from decoupled.pipeline.topology import COORDINATOR
+from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.transport.distributed.rendezvous import Rendezvous
+from decoupled.transport.distributed.transport import TorchTransport
 from decoupled.transport.link import drive
 from decoupled.transport.memory.simulation import simulate
-from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
+from decoupled.transport.transport import Transport
 from decoupled.transport.zeromq.security import CurveKey
+from decoupled.transport.zeromq.transport import ZmqTransport
 
 
 def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
@@ -31,62 +33,72 @@ def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
         torch.set_num_threads(threads)
 
 
-def zmq_coordinator(run: Run, address: str, key: CurveKey | None) -> None:
+def processes(run: Run, private: str | Path) -> dict[str, Callable[[], object]]:
+    """The processes to start for one attempt, by name. The coordinator comes first."""
     config = run.job.config
-    prepare_process(1)
-    with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
-        link = zmq_rendezvous.open_link(COORDINATOR, address, key)
-        hellos = zmq_rendezvous.admit(link, address, run.job, run.callback.note)
-        with run.coordinator({n: hello.pid for n, hello in hellos.items()}, interrupted) as make:
-            drive(make, link, config)
+    kind: type[Transport] = look_up(TRANSPORTS, config.runtime.kind, "runtime.kind")
+    transport = kind.for_run(config, run.folder.path, Path(private))
+    functions: dict[int, Callable[[], object]] = {COORDINATOR: partial(coordinator, run, transport)}
+    if not transport.remote:
+        functions |= {index: partial(group, index, transport) for index in run.job.topology.groups}
+    return {name_of(node): function for node, function in functions.items()}
 
 
-def zmq_group(group: int, address: str, key: CurveKey | None, patience: float) -> None:
-    """The config comes from the coordinator, so a group cannot have another."""
-    link = zmq_rendezvous.open_link(group, address, key)
-    welcome = zmq_rendezvous.join(link, address, patience)
-    assert welcome.outline is not None
-    config = build(merge({}, welcome.settings))
-    peers = [welcome.hellos[peer] for peer in welcome.outline.topology.peers(group)]
-    link.connect(
-        {p.group: zmq_rendezvous.address_of(p, address) for p in peers}, config.recovery.timeout
-    )
-    host = welcome.hellos[group].host
-    before = sum(welcome.hellos[other].host == host for other in range(group))
-    device = device_of(config.runtime, before)
-    link.pinned = device.type == "cuda"
-    prepare_process(config.runtime.threads, device)
-    with Interruption(config.recovery.grace, impatient=False).installed():
-        drive(group_maker(Job(config, welcome.outline), group, device), link, config)
+def coordinator(run: Run, transport: Transport) -> None:
+    with Interruption(run.job.config.recovery.grace, impatient=False).installed() as interrupted:
+        _coordinate(run, transport, interrupted)
 
 
-def rank_coordinator(run: Run, rendezvous: Rendezvous, interrupted: Callable[[], bool]) -> None:
-    prepare_process(1)
-    rendezvous.admit(run.job, str(run.folder.path))
-    pids = {node: hello.pid for node, hello in rendezvous.hellos.items()}
-    with rendezvous.link(torch.device("cpu")) as link, run.coordinator(pids, interrupted) as make:
-        drive(make, link, run.job.config)
-
-
-def rank_group(group: int, rendezvous: Rendezvous) -> Path:
-    """Returns the run folder."""
-    welcome = rendezvous.join()
-    config = build(merge({}, welcome.settings))
-    assert welcome.outline is not None
-    hosts = [rendezvous.hellos[other].host for other in range(config.runtime.groups)]
-    device = rank_device(config.runtime, group, hosts)
-    prepare_process(config.runtime.threads, device)
-    with rendezvous.link(device) as link:
-        drive(group_maker(Job(config, welcome.outline), group, device), link, config)
+def group(index: int, transport: Transport) -> Path:
+    """Returns the run folder, where the transport names it."""
+    welcome = transport.join(index)
+    job = welcome.job()
+    runtime = job.config.runtime
+    hosts = [welcome.hellos[other].host for other in job.topology.groups]
+    device = rank_device(runtime, index, hosts, share=transport.shares_gpus)
+    prepare_process(runtime.threads, device)
+    with (
+        Interruption(job.config.recovery.grace, impatient=False).installed(),
+        transport.link(index, welcome, device) as link,
+    ):
+        drive(group_maker(job, index, device), link, job.config)
     return Path(welcome.folder)
 
 
+def zmq_group(index: int, address: str, key: CurveKey | None, patience: float) -> None:
+    """A worker, whose coordinator is elsewhere."""
+    group(index, ZmqTransport(address, key, patience))
+
+
+def rank_coordinator(run: Run, rendezvous: Rendezvous, interrupted: Callable[[], bool]) -> None:
+    """torchrun's first rank."""
+    _coordinate(run, TorchTransport(lambda _: rendezvous, str(run.folder.path)), interrupted)
+
+
+def rank_group(index: int, rendezvous: Rendezvous) -> Path:
+    """Any other of torchrun's ranks. Returns the run folder."""
+    return group(index, TorchTransport(lambda _: rendezvous))
+
+
+def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool]) -> None:
+    prepare_process(1)
+    welcome = transport.admit(run.job, run.callback.note)
+    pids = {node: hello.pid for node, hello in welcome.hellos.items()}
+    with (
+        transport.link(COORDINATOR, welcome, torch.device("cpu")) as link,
+        run.coordinator(pids, interrupted) as make,
+    ):
+        drive(make, link, run.job.config)
+
+
+def zmq_coordinator(run: Run, address: str, key: CurveKey | None) -> None:
+    coordinator(run, ZmqTransport(address, key, run.job.config.recovery.join_timeout))
+
+
 def own_rank(run: Run, node: int, store_file: str) -> None:
-    """A rank that the command itself started."""
     config = run.job.config
-    with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
-        rendezvous = Rendezvous(dist.FileStore(store_file), node, config)
-        if node == COORDINATOR:
-            rank_coordinator(run, rendezvous, interrupted)
-        else:
-            rank_group(node, rendezvous)
+    transport = TorchTransport(lambda n: Rendezvous(dist.FileStore(store_file), n, config))
+    if node == COORDINATOR:
+        coordinator(run, transport)
+    else:
+        group(node, transport)

@@ -7,8 +7,8 @@ from typing import TypeVar
 import msgspec
 
 from decoupled.config import Config
-from decoupled.config.keys import KEYS, Settings, differences, settings_of
-from decoupled.pipeline.job import Outline
+from decoupled.config.keys import KEYS, Settings, build, differences, merge, settings_of
+from decoupled.pipeline.job import Job, Outline
 from decoupled.version import __version__
 
 T = TypeVar("T")
@@ -16,7 +16,7 @@ MAX_BYTES = 1 << 22
 
 
 class Hello(msgspec.Struct, frozen=True):
-    """Its fields never change, so that any two versions can name each other."""
+    """Who a process is. Its fields never change, so that any two versions can name each other."""
 
     version: str
     group: int
@@ -28,11 +28,21 @@ class Hello(msgspec.Struct, frozen=True):
 
 
 class Welcome(msgspec.Struct, frozen=True):
+    """The coordinator's answer to a `Hello`: a refusal, or the job and who takes part in it."""
+
     refusal: str = ""
     settings: Settings = {}
     outline: Outline | None = None
     hellos: dict[int, Hello] = {}
     folder: str = ""
+
+    @classmethod
+    def to(cls, job: Job, hellos: dict[int, Hello], folder: str = "") -> "Welcome":
+        return cls("", settings_of(job.config), job.outline, hellos, folder)
+
+    def job(self) -> Job:
+        assert self.outline is not None
+        return Job(build(merge({}, self.settings)), self.outline)
 
 
 def hello(group: int, address: str = "", config: Config | None = None, restarts: int = 0) -> Hello:
@@ -40,7 +50,7 @@ def hello(group: int, address: str = "", config: Config | None = None, restarts:
     return Hello(__version__, group, socket.gethostname(), os.getpid(), address, settings, restarts)
 
 
-def objection(peer: Hello, config: Config) -> str:
+def refusal(peer: Hello, config: Config) -> str:
     """Why the coordinator refuses a peer, if it does."""
     who = f"group{peer.group} on {peer.host}"
     if peer.version != __version__:

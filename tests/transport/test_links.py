@@ -193,7 +193,7 @@ def test_only_holders_of_the_key_reach_an_inbox(tmp_path):
     link = ZmqLink(0, "tcp://127.0.0.1:*", key)
     header, (frame,) = encode(gradient(1, 5))
 
-    def knock(secret):
+    def send_with(secret):
         with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
             socket.linger = 0
             if secret:  # it knows the public key, which CURVE alone would let in
@@ -203,8 +203,8 @@ def test_only_holders_of_the_key_reach_an_inbox(tmp_path):
             socket.send_multipart([header, frame.numpy().tobytes()])
             return link.receive(5 if secret is key else 0.5)
 
-    assert knock(None) is None and knock(other) is None
-    assert knock(key).message.step == 5
+    assert send_with(None) is None and send_with(other) is None
+    assert send_with(key).message.step == 5
     link.close(clean=False)
 
 
@@ -236,7 +236,10 @@ def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, m
             hello = msgspec.structs.replace(handshake.hello(0), version="0.0")
             patch.setattr(handshake, "hello", lambda *_: hello)
             join(0, key)
-        assert join(0, key).outline.topology.split == (4,) and set(admitted.result()) == {-1, 0}
+        assert join(0, key).outline.topology.split == (4,) and set(admitted.result().hellos) == {
+            -1,
+            0,
+        }
     assert len(notes) >= 2
     for link in links:
         link.close(clean=False)
@@ -244,8 +247,8 @@ def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, m
 
 def test_a_rank_with_another_config_is_refused_by_name():
     config = small()
-    assert not handshake.objection(
+    assert not handshake.refusal(
         handshake.hello(1, config=small(task__data_dir="/elsewhere")), config
     )
-    refusal = handshake.objection(handshake.hello(1, config=small(optimiser__lr=0.5)), config)
+    refusal = handshake.refusal(handshake.hello(1, config=small(optimiser__lr=0.5)), config)
     assert "group1" in refusal and "optimiser.lr" in refusal

@@ -1,15 +1,20 @@
 """Where the groups run, and how slow their links are made."""
 
+from collections import ChainMap
 from dataclasses import dataclass
 from typing import Literal
 
+from decoupled.config.registry import TRANSPORTS
 from decoupled.config.sections.declaration import setting
 
 
 @dataclass(frozen=True)
 class RuntimeConfig:
-    kind: Literal["sim", "zmq", "torch"] = setting(
-        "sim", "One process, processes over ZeroMQ, or torch.distributed ranks."
+    kind: str = setting(
+        "sim",
+        "One process, processes over ZeroMQ, or torch.distributed ranks.",
+        names=ChainMap(TRANSPORTS, {"sim": ""}),
+        factory=False,
     )
     groups: int = setting(1, "Number of groups.", least=1, most=1000)
     split: tuple[int | str, ...] = setting(

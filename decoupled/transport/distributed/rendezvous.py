@@ -15,7 +15,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from decoupled.config import Config
-from decoupled.config.keys import settings_of
 from decoupled.errors import InputError, PeerLostError
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.topology import COORDINATOR, Topology, name_of
@@ -99,14 +98,14 @@ class Rendezvous:
             self._store.set(f"hello{node}", msgspec.msgpack.encode(own))  # type: ignore[arg-type]
             self.hellos = {n: self._read(f"hello{n}", Hello) for n in (COORDINATOR, *self._groups)}
 
-    def admit(self, job: Job, folder: str) -> None:
-        objections = (handshake.objection(self.hellos[g], self.config) for g in self._groups)
-        welcome = Welcome(
-            next(filter(None, objections), ""), settings_of(job.config), job.outline, {}, folder
-        )
+    def admit(self, job: Job, folder: str) -> Welcome:
+        refusals = (handshake.refusal(self.hellos[g], self.config) for g in self._groups)
+        refusal = next(filter(None, refusals), "")
+        welcome = Welcome(refusal) if refusal else Welcome.to(job, self.hellos, folder)
         self._store.set("welcome", msgspec.msgpack.encode(welcome))  # type: ignore[arg-type]
         if welcome.refusal:
             raise InputError(welcome.refusal)
+        return welcome
 
     def join(self) -> Welcome:
         with _lost_on_error(self._node):

@@ -18,7 +18,7 @@ from decoupled.transport import codec
 from decoupled.transport.codec import Envelope, MalformedError
 from decoupled.transport.zeromq.security import CurveKey, Socket
 
-_LAST_WORDS = 0.5  # seconds for which a vanished peer's messages may still come in
+_DRAIN = 0.5  # seconds for which a vanished peer's messages may still come in
 
 
 class ZmqLink:
@@ -27,7 +27,8 @@ class ZmqLink:
         self.peers: list[int] = []
         self._sockets: list[Socket] = []
         self._context: zmq.Context[Socket] = zmq.Context()
-        self._key, self._guard = key, key.guard(self._context) if key else None
+        self._key = key
+        self._authenticator = key.authenticator(self._context) if key else None
         self._inbox = self.listen(zmq.PULL, endpoint, codec.MAX_MESSAGE_BYTES)
         self.address = self._inbox.getsockopt_string(zmq.LAST_ENDPOINT)
         self._poller = zmq.Poller()
@@ -40,7 +41,7 @@ class ZmqLink:
     def listen(self, kind: int, endpoint: str, limit: int) -> Socket:
         socket = self._socket(kind, limit)
         if self._key:
-            self._key.serve(socket)
+            self._key.as_server(socket)
         try:
             socket.bind(endpoint)
         except zmq.ZMQError as error:
@@ -49,16 +50,16 @@ class ZmqLink:
             ) from None
         return socket
 
-    def caller(self, kind: int, limit: int) -> Socket:
+    def client(self, kind: int, limit: int) -> Socket:
         socket = self._socket(kind, limit)
         if self._key:
-            self._key.visit(socket)
+            self._key.as_client(socket)
         return socket
 
     def connect(self, addresses: dict[int, str], timeout: float) -> None:
         self.peers, self._timeout, ms = list(addresses), timeout, int(1000 * timeout)
         for peer, address in addresses.items():
-            socket = self._outboxes[peer] = self.caller(zmq.PUSH, 1 << 10)
+            socket = self._outboxes[peer] = self.client(zmq.PUSH, 1 << 10)
             socket.heartbeat_ivl, socket.heartbeat_timeout = min(ms // 5, 1000), ms
             socket.handshake_ivl = socket.connect_timeout = ms
             socket.reconnect_ivl = -1  # a new connection would silently miss what the old one lost
@@ -93,7 +94,7 @@ class ZmqLink:
                 self.peers = [peer for peer in self.peers if peer != envelope.sender]
                 continue
             for peer, when in self._vanished.items():
-                if peer in self.peers and time.monotonic() > when + _LAST_WORDS:
+                if peer in self.peers and time.monotonic() > when + _DRAIN:
                     raise PeerLostError(
                         f"{name_of(peer)} died, or sent {name_of(self.node)} no heartbeat for "
                         f"{self._timeout:g} s (frozen, or its link is cut)"
@@ -110,8 +111,8 @@ class ZmqLink:
                 self.receive(0.005)
         for socket in self._outboxes.values():
             socket.disable_monitor()
-        if self._guard:
-            self._guard.stop()
+        if self._authenticator:
+            self._authenticator.stop()
         for socket in self._sockets:
             socket.close(linger=50 if clean else 200)
         self._context.term()

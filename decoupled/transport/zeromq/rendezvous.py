@@ -8,7 +8,6 @@ import msgspec
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from decoupled.config.keys import settings_of
 from decoupled.errors import FatalError, InputError
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.topology import COORDINATOR, name_of
@@ -17,7 +16,7 @@ from decoupled.transport.handshake import Hello, Welcome
 from decoupled.transport.zeromq.link import ZmqLink
 from decoupled.transport.zeromq.security import CurveKey
 
-_KNOCK = 0.5  # seconds between a group's hellos
+_HELLO_INTERVAL = 0.5  # seconds
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -43,11 +42,11 @@ def resolve(address: str) -> tuple[str, int]:
         raise InputError(f"cannot find the host of {address}: {error}") from None
 
 
-def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -> dict[int, Hello]:
+def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -> Welcome:
     """Wait for every group, then tell them all the config and each other's addresses."""
     config, groups = job.config, job.topology.groups
     socket = link.listen(zmq.ROUTER, _endpoint(endpoint), handshake.MAX_BYTES)
-    callers: dict[bytes, tuple[float, Hello]] = {}
+    clients: dict[bytes, tuple[float, Hello]] = {}
     present: dict[int, bytes] = {}
     deadline = time.monotonic() + config.recovery.join_timeout
     while missing := [name_of(group) for group in groups if group not in present]:
@@ -57,28 +56,27 @@ def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -
         if socket.poll(100):
             identity, *parts = socket.recv_multipart()
             if (peer := handshake.parse(parts[0], Hello)) and (
-                no := handshake.objection(peer, config)
+                no := handshake.refusal(peer, config)
             ):
                 note(f"refused: {no}")
                 socket.send_multipart([identity, msgspec.msgpack.encode(Welcome(no))])
             elif peer:
-                callers[identity] = time.monotonic(), peer
-        recent = time.monotonic() - 4 * _KNOCK  # a caller that has stopped knocking is gone
-        present = {h.group: who for who, (at, h) in reversed(callers.items()) if at > recent}
-    hellos = {group: callers[who][1] for group, who in present.items()}
+                clients[identity] = time.monotonic(), peer
+        recent = time.monotonic() - 4 * _HELLO_INTERVAL  # a client that has gone silent has left
+        present = {h.group: who for who, (at, h) in reversed(clients.items()) if at > recent}
+    hellos = {group: clients[who][1] for group, who in present.items()}
     hellos[COORDINATOR] = handshake.hello(COORDINATOR, link.address)
-    for who, (_, peer) in callers.items():
-        welcome = Welcome("", settings_of(config), job.outline, hellos)
+    for who, (_, peer) in clients.items():
+        welcome = Welcome.to(job, hellos)
         if present[peer.group] != who:
             welcome = Welcome(f"group{peer.group} is taken by {hellos[peer.group].host}")
         socket.send_multipart([who, msgspec.msgpack.encode(welcome)])
-    link.connect({group: hellos[group].address for group in groups}, config.recovery.timeout)
-    return hellos
+    return Welcome.to(job, hellos)
 
 
 def join(link: ZmqLink, endpoint: str, patience: float) -> Welcome:
-    """Knock until the coordinator answers. It may not have started yet, or may be restarting."""
-    socket = link.caller(zmq.DEALER, handshake.MAX_BYTES)
+    """Send hellos until the coordinator answers. It may not have started yet, or may be restarting."""
+    socket = link.client(zmq.DEALER, handshake.MAX_BYTES)
     socket.reconnect_ivl = 10 if endpoint.startswith("ipc://") else 200
     socket.heartbeat_ivl, socket.heartbeat_timeout = 1000, 5000
     watched = _REFUSED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
@@ -88,7 +86,7 @@ def join(link: ZmqLink, endpoint: str, patience: float) -> Welcome:
         socket.connect(_endpoint(endpoint))
         while time.monotonic() < deadline and failures < 8:
             socket.send(msgspec.msgpack.encode(handshake.hello(link.node, link.address)))
-            if socket.poll(int(1000 * _KNOCK)):
+            if socket.poll(int(1000 * _HELLO_INTERVAL)):
                 welcome = handshake.parse(socket.recv(), Welcome) or Welcome(
                     "its answer is malformed"
                 )

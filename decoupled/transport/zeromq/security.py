@@ -41,7 +41,7 @@ class CurveKey:
                 file.write(zmq.curve_keypair()[1] + b"\n")
         return cls.read(path)
 
-    def guard(self, context: zmq.Context[Socket]) -> ThreadAuthenticator:
+    def authenticator(self, context: zmq.Context[Socket]) -> ThreadAuthenticator:
         """CURVE alone would admit any client that knows the public half."""
         authenticator = ThreadAuthenticator(context)
         authenticator.start()
@@ -51,9 +51,9 @@ class CurveKey:
     def callback(self, domain: str, key: bytes) -> bool:
         return key == self.public
 
-    def serve(self, socket: Socket) -> None:
+    def as_server(self, socket: Socket) -> None:
         socket.curve_secretkey, socket.curve_server = self.secret, True
 
-    def visit(self, socket: Socket) -> None:
+    def as_client(self, socket: Socket) -> None:
         socket.curve_secretkey = self.secret
         socket.curve_publickey = socket.curve_serverkey = self.public
