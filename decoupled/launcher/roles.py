@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from decoupled.config import Config
 from decoupled.config.registry import TRANSPORTS, look_up
 from decoupled.launcher.devices import prepare_process, rank_device
 from decoupled.launcher.run import Run, all_groups, group_maker
@@ -33,11 +34,18 @@ def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
         torch.set_num_threads(threads)
 
 
+def check_devices(config: Config) -> list[str]:
+    """Refuse groups that cannot be placed on this machine. Returns what to tell the user."""
+    runtime = config.runtime
+    share = runtime.kind == "sim" or _transport_class(config).shares_gpus
+    rank_device(runtime, 0, [""] * runtime.groups, share=share)
+    return []
+
+
 def processes(run: Run, private: str | Path) -> dict[str, Callable[[], object]]:
     """The processes to start for one attempt, by name. The coordinator comes first."""
     config = run.job.config
-    kind: type[Transport] = look_up(TRANSPORTS, config.runtime.kind, "runtime.kind")
-    transport = kind.for_run(config, run.folder.path, Path(private))
+    transport = _transport_class(config).for_run(config, run.folder.path, Path(private))
     functions: dict[int, Callable[[], object]] = {COORDINATOR: partial(coordinator, run, transport)}
     if not transport.remote:
         functions |= {index: partial(group, index, transport) for index in run.job.topology.groups}
@@ -78,6 +86,10 @@ def rank_coordinator(run: Run, rendezvous: Rendezvous, interrupted: Callable[[],
 def rank_group(index: int, rendezvous: Rendezvous) -> Path:
     """Any other of torchrun's ranks. Returns the run folder."""
     return group(index, TorchTransport(lambda _: rendezvous))
+
+
+def _transport_class(config: Config) -> type[Transport]:
+    return look_up(TRANSPORTS, config.runtime.kind, "runtime.kind")
 
 
 def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool]) -> None:
