@@ -10,6 +10,7 @@ from pathlib import Path
 from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
 from decoupled.config.reference import settings_reference
+from decoupled.config.text import read_toml
 from decoupled.errors import InputError
 from decoupled.processes import follow_parent, is_leader
 
@@ -51,12 +52,12 @@ def configs_command(arguments: Namespace) -> None:
         print(settings_reference(), end="")
     elif arguments.name:
         is_study = arguments.name in studies and arguments.name not in shipped()
-        print((studies[arguments.name] if is_study else find(arguments.name)).read_text(), end="")
+        print(read_toml(studies[arguments.name] if is_study else find(arguments.name))[1], end="")
     else:
         for title, paths in (("Configs, for train", shipped()), ("Studies, for study", studies)):
             print(f"{title}:")
             for name, path in paths.items():
-                print(f"  {name:22} {path.read_text().splitlines()[0].removeprefix('# ')}")
+                print(f"  {name:22} {read_toml(path)[1].splitlines()[0].removeprefix('# ')}")
 
 
 def eval_command(arguments: Namespace) -> None:

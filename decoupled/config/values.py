@@ -4,6 +4,7 @@ import math
 import os
 import re
 import reprlib
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -101,7 +102,7 @@ class Setting:
 
 def folded(word: str) -> str:
     """What is left of a name without its case, its separators, and American spelling."""
-    return re.sub(r"[\s_-]", "", word).lower().replace("iz", "is")
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", word)).lower().replace("iz", "is")
 
 
 def comparable(value: object) -> Hashable:

@@ -163,14 +163,18 @@ def _sweep(series: Sequence[Series], key: str) -> Figure:
     values = [each.point[key] for each in series]
     numbers = sorted({value for value in values if type(value) in (int, float)})
     others = list(dict.fromkeys(str(value) for value in values if type(value) not in (int, float)))
-    places = {value: k if others else value for k, value in enumerate([*numbers, *others])}
+    places: dict[Any, Any] = {
+        value: k if others else value for k, value in enumerate([*numbers, *others])
+    }
     lines = defaultdict(list)
     for each, value in zip(series, values, strict=True):
         place = places[value if type(value) in (int, float) else str(value)]
         lines[_label(each, key, *(() if key in RATES else RATES))].append((place, *each.area))
     figure, (axis,) = panels(1)
-    for label, points in lines.items():
-        _with_intervals(axis, sorted(points), label, linestyle="" if others else "-")
+    for k, (label, points) in enumerate(lines.items()):
+        aside = 0.4 * ((k + 0.5) / len(lines) - 0.5) if others else 0  # so that none hides another
+        shifted = [(place + aside, *area) for place, *area in sorted(points)]
+        _with_intervals(axis, shifted, label, linestyle="" if others else "-")
     if others:
         axis.set_xticks(range(len(places)), [str(value) for value in places])
     elif key in RATES and numbers[0] > 0:

@@ -79,7 +79,7 @@ def _study(fields: dict[str, Any]) -> Study:
 
 
 def _method(fields: dict[str, Any]) -> Method:
-    if not isinstance(config := fields.pop("config", ""), str):
+    if not isinstance(config := fields.get("config", ""), str) or fields.pop("config", None) == "":
         raise InputError(f"config = {config!r}: it must be a file or a shipped config's name")
     given = flatten(_table(fields.pop("set", {}), "set"))
     grid = flatten(_as_entries(_table(fields.pop("grid", {}), "grid")))

@@ -87,6 +87,8 @@ def _names(entry: Entry) -> Iterator[str]:
 
     words, seed = "_".join(entry.words), f"_seed={entry.config.seed}"
     safe = re.sub(r"[^\w=.+-]+|^\.", "-", words, flags=re.ASCII)[:150]
+    if safe.startswith(("-", "+", "=")):  # a shell would see a flag, and a spreadsheet a formula
+        safe = f"run{safe}"
     yield (safe if safe == words.replace(" ", "-") else f"{safe}-{digest(words)}") + seed
     for attempt in itertools.count():
         yield f"{safe}-{digest(repr((entry.method, entry.point, attempt)))}{seed}"

@@ -36,7 +36,7 @@ def test_no_two_cells_share_a_folder_and_each_keeps_its_own(tmp_path):
     methods.append("[methods.'m_size=1']")
     placed = place(tmp_path, "\n".join(methods))
     assert len({name.lower() for name in placed}) == 14
-    assert all(len(name) < 255 and "/" not in name and name[0] != "." for name in placed)
+    assert all(len(name) < 255 and "/" not in name and name[0] not in ".-" for name in placed)
     assert place(tmp_path, "\n".join(reversed(methods))) == placed
 
 

@@ -80,6 +80,7 @@ def test_a_dotted_key_sets_one_entry_and_an_inline_table_all_of_them(tmp_path):
     [
         ("# nothing yet\n[grid]", "study.toml: it holds no study"),
         ("steps = 3", "no key 'steps'.*under set or grid"),
+        ("config = ''", "must be a file or"),
         ("seeds = 5", "must be a list of seeds"),
         ("seeds = [1, 1.0]", "seed lists 1 twice"),
         ("seeds = [0]\ngrid.seed = [1]", "seeds are given twice"),
