@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.optim.adam import adam
 
-from decoupled.kernels.interface import AdamStep, Signal, Trace
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
 from decoupled.kernels.wiring import Wiring
 from decoupled.tensors import join
 
@@ -38,7 +38,7 @@ class _Bank(NamedTuple):
     outer: Tensor  # [neurons, q, samples]: tanh(hbar); used only in a residual layer
 
 
-class BatchedKernel:
+class BatchedKernel(Kernel):
     name = "torch"
 
     def forward(

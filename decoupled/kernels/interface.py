@@ -1,9 +1,11 @@
 """What a kernel does. Tensors are laid out as [neurons, q, samples], with the samples last."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from decoupled.kernels.wiring import Wiring
@@ -34,34 +36,46 @@ class AdamStep:
     count: int  # from 1
     lr: float
 
+    @property
+    def corrections(self) -> tuple[float, float]:
+        """a and b, for a step of a first / (b sqrt(second) + 1e-8)."""
+        return self.lr / (1 - 0.9**self.count), (1 - 0.999**self.count) ** -0.5
 
-class Kernel(Protocol):
+
+class Kernel(ABC):
     """The arithmetic of a layer of neurons. `Wiring` describes the flat weights."""
 
     name: str
 
+    @abstractmethod
     def forward(
         self, wiring: Wiring, weights: Tensor, source: Tensor, *, keep: bool = True
     ) -> tuple[Tensor, Trace]:
         """Turn `source` [sources, samples] into the output [neurons * q, samples]."""
 
+    @abstractmethod
     def predict(self, wiring: Wiring, weights: Tensor, traces: Sequence[Trace]) -> Tensor:
         """The predictor's output, [neurons, q, samples]."""
 
+    @abstractmethod
     def backward(self, wiring: Wiring, weights: Tensor, trace: Trace, gradient: Tensor) -> Tensor:
         """Pull a gradient [neurons, q, samples] back to the source, [sources, samples]."""
 
+    @abstractmethod
     def gradient(self, wiring: Wiring, signals: Sequence[Signal], *, predictor: bool) -> Tensor:
         """The flat gradient of the policy's or the predictor's weights, summed over `signals`."""
 
+    @abstractmethod
     def descend(
         self, wiring: Wiring, signals: Sequence[Signal], step: AdamStep, *, predictor: bool
     ) -> None:
         """`gradient` and `adam` in one."""
 
+    @abstractmethod
     def adam(self, step: AdamStep, gradient: Tensor, scale: Tensor | None = None) -> None:
         """Take the step on `gradient` times `scale`."""
 
+    @abstractmethod
     def moments(
         self, wiring: Wiring, traces: Sequence[Trace], received: Tensor, predicted: Tensor
     ) -> Tensor:
@@ -70,3 +84,63 @@ class Kernel(Protocol):
         w and w + e are a sample's parameter gradients from `received` and from `predicted`,
         each scaled to unit length inside the outer tanh.
         """
+
+    def forward_in_time(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        state: Tensor | None,
+        survivors: Tensor | None,
+        below: Tensor,
+        *,
+        keep: bool = True,
+    ) -> tuple[Tensor, Trace]:
+        """One time step of a recurrent layer. Its source is its last output, `state`, of which
+        `survivors` picks the samples that go on, and under that `below`. No state is zero."""
+        if state is None:
+            state = below.new_zeros(wiring.outputs, below.shape[1])
+        elif survivors is not None:
+            state = state.index_select(1, survivors)
+        return self.forward(wiring, weights, torch.cat([state, below]), keep=keep)
+
+    def backward_in_time(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        traces: Sequence[Trace],
+        survivors: Sequence[Tensor | None],
+        received: Tensor,
+        schedule: Tensor | None = None,
+        predicted: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Backpropagation through time. Returns the mixed gradient, and the gradient at `below`.
+
+        `received` is contiguous. It starts as what came from above, and gains what each time step
+        sends back to the one before. At time t it is mixed with `predicted` (None is zero) by
+        `schedule[t]`, [neurons] (None is 1).
+        """
+        counts, size, below = [trace.samples for trace in traces], wiring.outputs, []
+        mixed = received if schedule is None else torch.empty_like(received)
+        gs, mixes = received.split_with_sizes(counts, 2), mixed.split_with_sizes(counts, 2)
+        ps = () if predicted is None else predicted.split_with_sizes(counts, 2)
+        lams = () if schedule is None else schedule[:, :, None, None].unbind()
+        for t in reversed(range(len(traces))):
+            if lams and ps:
+                torch.lerp(ps[t], gs[t], lams[t], out=mixes[t])
+            elif lams:
+                torch.mul(gs[t], lams[t], out=mixes[t])
+            at_source = self.backward(wiring, weights, traces[t], mixes[t])
+            earlier, picked = at_source[:size].view(gs[t].shape), survivors[t]
+            if t and picked is None:
+                gs[t - 1].add_(earlier)
+            elif t and picked is not None:
+                gs[t - 1].index_add_(2, picked, earlier)
+            below.append(at_source[size:])
+        return mixed, torch.cat(below[::-1], 1)
+
+    def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> Tensor:
+        """[steps, neurons]: λ_t = min(1, λ_t+1 + rho `children` (1 - λ_t+1)), ending in `last`."""
+        rows = [last]
+        for _ in range(steps - 1):
+            rows.append(rows[-1].addmv(children, 1 - rows[-1], alpha=rho).clamp_(max=1))
+        return torch.stack(rows[::-1])

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from decoupled.kernels.interface import AdamStep, Signal, Trace
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
 from decoupled.kernels.wiring import Wiring
 
 _LANES = {"avx512": 16, "avx2": 8, "portable": 4}
@@ -55,7 +55,7 @@ def instruction_sets() -> list[str]:
     return [name for name, lanes in _LANES.items() if lanes <= widest]
 
 
-class NativeKernel:
+class NativeKernel(Kernel):
     def __init__(self, instructions: str) -> None:
         self.name = f"native-{instructions}"
         self._instructions = instructions
@@ -136,9 +136,8 @@ class NativeKernel:
 
     def _layer(self, wiring: Wiring) -> object:
         if wiring not in self._layers:
+            wiring.check_rows()
             rows = torch.cat([bank.flatten() for bank in wiring.banks]).int()
-            if rows.min() < 0 or rows.max() >= wiring.sources:
-                raise ValueError(f"the wiring reads rows outside 0 to {wiring.sources - 1}")
             first, last = wiring.banks[0].shape, wiring.banks[-1].shape
             sizes = wiring.neurons, wiring.q, wiring.slots, *first, last[1], wiring.sources
             layer = _Layer(rows.data_ptr(), *sizes, wiring.residual, 1, wiring.scale)
@@ -178,5 +177,4 @@ def _span(parts: "array[int]") -> tuple[int, int]:
 
 def _adam(step: AdamStep, size: int, scale: float) -> _Adam:
     tensors = step.value, step.result, step.first, step.second
-    rate, root_correction = step.lr / (1 - 0.9**step.count), (1 - 0.999**step.count) ** -0.5
-    return _Adam(*(_address(t, size) for t in tensors), rate, root_correction, scale)
+    return _Adam(*(_address(t, size) for t in tensors), *step.corrections, scale)

@@ -26,7 +26,11 @@ class Wiring:
     def neurons(self) -> int:
         return sum(len(bank) for bank in self.banks)
 
-    @property
+    @cached_property
+    def outputs(self) -> int:
+        return self.neurons * self.q
+
+    @cached_property
     def scale(self) -> float:
         """1 / sqrt(d), where d is the first bank's fan-in for every neuron."""
         return float(self.banks[0].shape[1] ** -0.5)
@@ -43,6 +47,11 @@ class Wiring:
         shapes = [(len(bank), height, bank.shape[1] + 1) for bank in self.banks]
         pieces = weights.split_with_sizes([a * b * c for a, b, c in shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+    def check_rows(self) -> None:
+        """Stored wiring comes from a file, and compiled kernels follow it without looking."""
+        if any(bank.min() < 0 or bank.max() >= self.sources for bank in self.banks):
+            raise ValueError(f"the wiring reads rows outside 0 to {self.sources - 1}")
 
     @cached_property
     def with_bias(self) -> list[Tensor]:
