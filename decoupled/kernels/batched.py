@@ -1,7 +1,6 @@
 """The PyTorch kernel: batched matrix products, for any device and dtype.
 
-At this size a GPU's speed is set by the number of launches, so keys, maps and biases share one
-product, and the passes over a whole batch of episodes are joined into one.
+Keys, maps and biases share one product, and the banks share everything but the products.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,6 +16,7 @@ from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
 from decoupled.kernels.wiring import Wiring
 from decoupled.tensors import join
 
+_CACHED_SAMPLES = 128  # on a CPU, a pass over more at once would go through main memory
 _tanh_backward = torch.ops.aten.tanh_backward
 _softmax_backward = torch.ops.aten._softmax_backward_data
 _fused_adam = partial(
@@ -31,8 +31,8 @@ _fused_adam = partial(
 )
 
 
-class _Bank(NamedTuple):
-    u: Tensor  # [neurons, inputs + 1, samples]
+class _Saved(NamedTuple):
+    source: Tensor  # [sources + 1, samples]; the last row is the bias's 1
     alpha: Tensor  # [neurons, slots, samples]
     y: Tensor  # [neurons, slots, q, samples]
     outer: Tensor  # [neurons, q, samples]: tanh(hbar); used only in a residual layer
@@ -46,58 +46,52 @@ class BatchedKernel(Kernel):
     ) -> tuple[Tensor, Trace]:
         samples, slots = source.shape[1], wiring.slots
         with_one = functional.pad(source, (0, 0, 0, 1), value=1.0)
-        banks = []
-        for matrix, rows in zip(wiring.matrices(weights), wiring.with_bias, strict=True):
-            u = with_one.index_select(0, rows).view(len(matrix), -1, samples)
-            z = torch.bmm(matrix, u)
-            alpha = (z[:, :slots] * wiring.scale).softmax(1)
-            y = z[:, slots:].tanh().unflatten(1, (slots, wiring.q))
-            hbar = (alpha.unsqueeze(2) * y).sum(1)
-            banks.append(_Bank(u, alpha, y, hbar.tanh_() if wiring.residual else hbar))
-        output = join([bank.outer for bank in banks], 0).view(-1, samples)
-        return output + source if wiring.residual else output, Trace(samples, keep and banks)
+        z = _products(wiring, weights, with_one)
+        alpha = (z[:, :slots] * wiring.scale).softmax(1)
+        y = z[:, slots:].tanh().view(-1, slots, wiring.q, samples)
+        h = (alpha.unsqueeze(2) * y).sum(1)
+        output = h.tanh_().view(-1, samples) + source if wiring.residual else h.view(-1, samples)
+        return output, Trace(samples, keep and _Saved(with_one, alpha, y, h))
+
+    def join(self, traces: Sequence[Trace]) -> Sequence[Trace]:
+        runs: list[list[Trace]] = [[]]
+        for trace in traces:
+            if trace.saved.y.is_cpu and sum(t.samples for t in runs[-1]) >= _CACHED_SAMPLES:
+                runs.append([])
+            runs[-1].append(trace)
+        fields = [zip(*(trace.saved for trace in run), strict=True) for run in runs]
+        joined = [_Saved(*(join(field, -1) for field in each)) for each in fields]
+        return [Trace(saved.y.shape[-1], saved) for saved in joined]
 
     def predict(self, wiring: Wiring, weights: Tensor, traces: Sequence[Trace]) -> Tensor:
         outputs = []
-        for k, matrix in enumerate(wiring.matrices(weights)):
-            u = join([trace.saved[k].u for trace in traces], -1)
-            alpha = join([trace.saved[k].alpha for trace in traces], -1)
-            values = torch.bmm(matrix, u).unflatten(1, (wiring.slots, wiring.q))
-            outputs.append(values.mul_(alpha.unsqueeze(2)).sum(1))
-        return join(outputs, 0)
+        for _, saved in traces:
+            values = _products(wiring, weights, saved.source).view_as(saved.y)
+            outputs.append(values.mul_(saved.alpha.unsqueeze(2)).sum(1))
+        return join(outputs, 2)
 
     def backward(self, wiring: Wiring, weights: Tensor, trace: Trace, gradient: Tensor) -> Tensor:
-        flat = gradient.flatten(0, 1)
-        if wiring.residual:
-            total = functional.pad(flat, (0, 0, 0, 1))
-        else:
-            total = flat.new_zeros(wiring.sources + 1, trace.samples)
-        for (bank, g), matrix, rows in zip(
-            _banks(wiring, [trace], gradient),
-            wiring.matrices(weights),
-            wiring.with_bias,
-            strict=True,
-        ):
-            delta = _pull_back(wiring, bank, _inward(wiring, bank, g))
-            at_inputs = torch.bmm(matrix.mT, delta).flatten(0, 1)
-            if total.is_cuda:  # index_add_ would sum with atomics there, in no fixed order
-                total.index_put_((rows,), at_inputs, accumulate=True)
-            else:
-                total.index_add_(0, rows, at_inputs)
-        return total[:-1]
+        delta = _pull_back(wiring, trace.saved, _inward(wiring, trace.saved, gradient))
+        sent = delta.new_empty(wiring.columns, trace.samples)
+        shares = zip(wiring.matrices(weights), wiring.by_bank(delta), strict=True)
+        for (matrix, share), out in zip(shares, wiring.inputs(sent), strict=True):
+            torch.bmm(matrix.mT, share, out=out)
+        # A gather, since a GPU would scatter with atomic adds, in no fixed order.
+        readers, starts = wiring.readers
+        total = torch.embedding_bag(sent, readers, starts, include_last_offset=True)[0]
+        return total.add_(gradient.flatten(0, 1)) if wiring.residual else total
 
     def gradient(self, wiring: Wiring, signals: Sequence[Signal], *, predictor: bool) -> Tensor:
         total = signals[0].values.new_empty(wiring.size(predictor=predictor))
-        for number, signal in enumerate(signals):
-            for (bank, g), out in zip(_banks(wiring, *signal), wiring.matrices(total), strict=True):
-                if predictor:
-                    delta = (bank.alpha.unsqueeze(2) * g.unsqueeze(1)).flatten(1, 2)
-                else:
-                    delta = _pull_back(wiring, bank, _inward(wiring, bank, g))
-                out.baddbmm_(delta, bank.u.mT, beta=min(number, 1))
+        pieces = (piece for signal in signals for piece in _by_trace(*signal))
+        for number, (saved, g) in enumerate(pieces):
+            if predictor:
+                delta = (saved.alpha.unsqueeze(2) * g.unsqueeze(1)).flatten(1, 2)
+            else:
+                delta = _pull_back(wiring, saved, _inward(wiring, saved, g))
+            _add_outer(wiring, total, delta, _gathered(wiring, saved.source), number)
         if not predictor:
-            for out in wiring.matrices(total):
-                out[:, : wiring.slots, -1].zero_()
+            _drop_key_biases(wiring, total)
         return total
 
     def descend(
@@ -117,58 +111,72 @@ class BatchedKernel(Kernel):
     def moments(
         self, wiring: Wiring, traces: Sequence[Trace], received: Tensor, predicted: Tensor
     ) -> Tensor:
-        results, slots = [], wiring.slots
-        for bank, pair in _banks(wiring, traces, torch.stack([received, predicted])):
-            pair = _inward(wiring, bank, pair)
-            pair /= pair.square().sum(2, keepdim=True).sqrt_().clamp_(min=1e-12)
-            pair[1] -= pair[0]
-            deltas = _pull_back(wiring, bank, pair)  # [(w, e), neurons, height, samples]
-            sums = deltas.new_empty(*deltas.shape[:3], bank.u.shape[1])
-            for delta, out in zip(deltas, sums, strict=True):
-                torch.bmm(delta, bank.u.mT, out=out)
-            sums[1, :, :slots, -1].zero_()
+        sums, each = received.new_empty(2, wiring.size(predictor=False)), []
+        pairs = _by_trace(traces, torch.stack([predicted, received]))
+        for number, (saved, pair) in enumerate(pairs):
+            pair = _inward(wiring, saved, pair)
+            pair = pair / pair.square().sum(2, keepdim=True).sqrt_().clamp_(min=1e-12)
+            pair[0].sub_(pair[1])
+            deltas = e, w = _pull_back(wiring, saved, pair)  # [(e, w), neurons, height, samples]
+            u = _gathered(wiring, saved.source)
+            for total, delta in zip(sums, deltas, strict=True):
+                _add_outer(wiring, total, delta, u, number)
             # A sample's gradient is delta u^T, so its inner products factor. Keys have no bias.
-            products = _times_last(deltas)
-            each = (products.sum(2) * bank.u.square().sum(1)).sum(2)
-            each -= products[:, :, :slots].sum((2, 3))
-            whole = _times_last(sums).sum((2, 3))
-            results.append(torch.stack([each[1], each[0], whole[1], whole[0]]))
-        return join(results, 1)
+            w.mul_(e)
+            e.mul_(e)
+            uu = join([bank.square_().sum(1) for bank in u])
+            each.append((deltas.sum(2) * uu).sum(2) - deltas[:, :, : wiring.slots].sum((2, 3)))
+        _drop_key_biases(wiring, sums[0])
+        products = sums * sums[0]
+        whole = [join([m.sum((1, 2)) for m in wiring.matrices(row)]) for row in products]
+        return torch.stack([*sum(each[1:], each[0]), *whole])
 
 
-def _banks(
-    wiring: Wiring, traces: Sequence[Trace], signal: Tensor
-) -> Iterator[tuple[_Bank, Tensor]]:
-    """Each bank, joined over the traces, with its neurons' share of `signal`."""
-    shares = signal.split_with_sizes([len(bank) for bank in wiring.banks], -3)
-    for k, share in enumerate(shares):
-        fields = zip(*(trace.saved[k] for trace in traces), strict=True)
-        yield _Bank(*(join(field, -1) for field in fields)), share
+def _by_trace(traces: Sequence[Trace], signal: Tensor) -> Iterator[tuple[_Saved, Tensor]]:
+    shares = signal.split_with_sizes([trace.samples for trace in traces], -1)
+    return zip((trace.saved for trace in traces), shares, strict=True)
 
 
-def _times_last(pair: Tensor) -> Tensor:
-    """(w, e) becomes (w e, e e), in place."""
-    w, e = pair
-    w.mul_(e)
-    e.mul_(e)
-    return pair
+def _gathered(wiring: Wiring, source: Tensor) -> list[Tensor]:
+    """Each bank's u, [neurons, inputs + 1, samples]."""
+    return wiring.inputs(source.index_select(0, wiring.rows))
 
 
-def _inward(wiring: Wiring, bank: _Bank, gradient: Tensor) -> Tensor:
+def _products(wiring: Wiring, weights: Tensor, source: Tensor) -> Tensor:
+    """Each neuron's matrix times its u, [neurons, height, samples]."""
+    z = source.new_empty(wiring.neurons, len(weights) // wiring.columns, source.shape[1])
+    factors = zip(wiring.matrices(weights), _gathered(wiring, source), strict=True)
+    for (matrix, u), out in zip(factors, wiring.by_bank(z), strict=True):
+        torch.bmm(matrix, u, out=out)
+    return z
+
+
+def _add_outer(wiring: Wiring, total: Tensor, delta: Tensor, u: list[Tensor], terms: int) -> None:
+    """Add Σ delta u^T to flat weights that hold that many terms so far."""
+    for out, share, own in zip(wiring.matrices(total), wiring.by_bank(delta), u, strict=True):
+        out.baddbmm_(share, own.mT, beta=min(terms, 1))
+
+
+def _drop_key_biases(wiring: Wiring, gradient: Tensor) -> None:
+    for matrix in wiring.matrices(gradient):
+        matrix[:, : wiring.slots, -1].zero_()
+
+
+def _inward(wiring: Wiring, saved: _Saved, gradient: Tensor) -> Tensor:
     """From the gradient at the output to the one at hbar."""
-    result: Tensor = _tanh_backward(gradient, bank.outer) if wiring.residual else gradient
+    result: Tensor = _tanh_backward(gradient, saved.outer) if wiring.residual else gradient
     return result
 
 
-def _pull_back(wiring: Wiring, bank: _Bank, gradient: Tensor) -> Tensor:
+def _pull_back(wiring: Wiring, saved: _Saved, gradient: Tensor) -> Tensor:
     """From the gradient at hbar to the one at [K u; A u + b], keeping leading dimensions."""
     slots, spread = wiring.slots, gradient.unsqueeze(-3)
     *leading, q, samples = gradient.shape
     delta = gradient.new_empty(*leading, slots + slots * q, samples)
     at_keys, at_maps = delta[..., :slots, :], delta[..., slots:, :].unflatten(-2, (slots, q))
-    along = torch.mul(spread, bank.y, out=at_maps).sum(-2)
-    keys = _softmax_backward(along, bank.alpha.expand_as(along), along.ndim - 2, along.dtype)
+    along = torch.mul(spread, saved.y, out=at_maps).sum(-2)
+    keys = _softmax_backward(along, saved.alpha.expand_as(along), along.ndim - 2, along.dtype)
     torch.mul(keys, wiring.scale, out=at_keys)
-    torch.mul(bank.alpha.unsqueeze(2), spread, out=at_maps)
-    _tanh_backward(at_maps, bank.y, grad_input=at_maps)
+    torch.mul(saved.alpha.unsqueeze(2), spread, out=at_maps)
+    _tanh_backward(at_maps, saved.y, grad_input=at_maps)
     return delta

@@ -85,6 +85,10 @@ class Kernel(ABC):
         each scaled to unit length inside the outer tanh.
         """
 
+    def join(self, traces: Sequence[Trace]) -> Sequence[Trace]:
+        """The same samples, in traces of the size at which this kernel is fastest."""
+        return traces
+
     def forward_in_time(
         self,
         wiring: Wiring,
@@ -110,25 +114,24 @@ class Kernel(ABC):
         traces: Sequence[Trace],
         survivors: Sequence[Tensor | None],
         received: Tensor,
-        schedule: Tensor | None = None,
+        schedule: Sequence[Tensor] = (),
         predicted: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Backpropagation through time. Returns the mixed gradient, and the gradient at `below`.
 
         `received` is contiguous. It starts as what came from above, and gains what each time step
         sends back to the one before. At time t it is mixed with `predicted` (None is zero) by
-        `schedule[t]`, [neurons] (None is 1).
+        `schedule[t]`, [neurons] (with none, by 1).
         """
         counts, size, below = [trace.samples for trace in traces], wiring.outputs, []
-        mixed = received if schedule is None else torch.empty_like(received)
+        mixed = torch.empty_like(received) if schedule else received
         gs, mixes = received.split_with_sizes(counts, 2), mixed.split_with_sizes(counts, 2)
         ps = () if predicted is None else predicted.split_with_sizes(counts, 2)
-        lams = () if schedule is None else schedule[:, :, None, None].unbind()
         for t in reversed(range(len(traces))):
-            if lams and ps:
-                torch.lerp(ps[t], gs[t], lams[t], out=mixes[t])
-            elif lams:
-                torch.mul(gs[t], lams[t], out=mixes[t])
+            if schedule and ps:
+                torch.lerp(ps[t], gs[t], schedule[t].view(-1, 1, 1), out=mixes[t])
+            elif schedule:
+                torch.mul(gs[t], schedule[t].view(-1, 1, 1), out=mixes[t])
             at_source = self.backward(wiring, weights, traces[t], mixes[t])
             earlier, picked = at_source[:size].view(gs[t].shape), survivors[t]
             if t and picked is None:
@@ -138,9 +141,9 @@ class Kernel(ABC):
             below.append(at_source[size:])
         return mixed, torch.cat(below[::-1], 1)
 
-    def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> Tensor:
-        """[steps, neurons]: λ_t = min(1, λ_t+1 + rho `children` (1 - λ_t+1)), ending in `last`."""
+    def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> list[Tensor]:
+        """For each time step, λ_t = min(1, λ_t+1 + rho `children` (1 - λ_t+1)), up to `last`."""
         rows = [last]
         for _ in range(steps - 1):
             rows.append(rows[-1].addmv(children, 1 - rows[-1], alpha=rho).clamp_(max=1))
-        return torch.stack(rows[::-1])
+        return rows[::-1]

@@ -96,6 +96,7 @@ class Trial:
             mixed, below = kernel.backward_in_time(
                 wiring, weights, traces, self._survivors, g, schedule, p
             )
+        traces = list(kernel.join(traces))
         fused, apart = _first_step(weights), _first_step(self._predictor)
         kernel.descend(wiring, [Signal(traces, mixed), Signal(traces, p)], fused, predictor=False)
         fit = kernel.gradient(wiring, [Signal(traces, g)], predictor=True)

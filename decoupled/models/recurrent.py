@@ -33,67 +33,46 @@ class RecurrentLayer(SparseLayer):
         return cls(context, [torch.cat(rows, 1)], 2 * size, False)
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        if tape.carry is None:
-            tape.carry = None, []
-        (state, continued), states = tape.carry, []
-        for below, rows in time_steps(
-            inputs[0], packing, None if state is None else state.shape[1]
-        ):
-            if state is None:
-                state = below.new_zeros(self._size, len(below))
-            if rows is not None:
-                state = state.index_select(1, rows)
-            continued.append(rows)
-            states.append(state := self._fire(tape, torch.cat([state, below.T])))
-        tape.carry = state, continued
+        carry, weights, states = tape.carry, tape.values["neurons"], []
+        before = None if carry.state is None else carry.state.shape[1]
+        for below, survivors in time_steps(inputs[0], packing, before):
+            carry.state, trace = self.context.kernel.forward_in_time(
+                self.wiring, weights, carry.state, survivors, below.T, keep=tape.training
+            )
+            states.append(carry.state)
+            if tape.training:
+                tape.saved.append(trace)
+                carry.survivors.append(survivors)
         return (join(states, 1).T,)
 
     def backward(self, tape: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
         prediction, above = tape.prediction, received[0] if received else None
-        lam = prediction.lam if prediction else None
-        learn = learn and not self.weights.frozen
-        if above is None and not (own and lam is not None):
+        weights, schedule, predicted = tape.values["neurons"], [], None
+        if prediction and prediction.lam is not None and (own or above is not None):
+            schedule = self.lambda_schedule(prediction.lam, len(tape.saved))
+            predicted = prediction.trusted() if own else None
+        if above is not None:
+            g = self.as_signal(above).clone(memory_format=torch.contiguous_format)
+        elif predicted is not None:
+            g = predicted.new_zeros(predicted.shape)
+        else:
             return ()
-        if above is None:
-            above = tape.values["neurons"].new_zeros(self._size, tape.samples).T
-        size, length, kernel = self._size, len(tape.saved), self.context.kernel
-        # g starts as what came from above, and gains what each time step sends back to the one before.
-        g = self.as_signal(above).clone(memory_format=torch.contiguous_format)
-        mixed = g if lam is None else torch.empty_like(g)
-        gs, mixes, below = self._by_trace(tape, g), self._by_trace(tape, mixed), []
-        if prediction and lam is not None:
-            schedule = torch.stack(self.lambda_schedule(lam, length))[:, :, None, None].unbind()
-            ps = self._by_trace(tape, prediction.trusted()) if own else None
-        for t in reversed(range(length)):
-            if lam is not None and ps:
-                torch.lerp(ps[t], gs[t], schedule[t], out=mixes[t])
-            elif lam is not None:
-                torch.mul(gs[t], schedule[t], out=mixes[t])
-            at_source = kernel.backward(
-                self.wiring, tape.values["neurons"], tape.saved[t], mixes[t]
-            )
-            earlier, rows = at_source[:size].view(gs[t].shape), tape.carry[1][t]
-            if t and rows is None:
-                gs[t - 1].add_(earlier)
-            elif t:
-                gs[t - 1].index_add_(2, rows, earlier)
-            below.append(at_source[size:])
+        mixed, below = self.context.kernel.backward_in_time(
+            self.wiring, weights, tape.saved, tape.carry.survivors, g, schedule, predicted
+        )
         if prediction:
             prediction.received = plus(prediction.received, g)
             if prediction.scale is None:  # the paper fits this predictor to the mixed gradient
                 prediction.mixed = plus(prediction.mixed, mixed)
-        if learn:
-            self._neurons.add_signal(Signal(tape.saved, mixed))
-        return (torch.cat(below[::-1], 1).T,) if self.context.passes_down else ()
+        if learn and not self.weights.frozen:
+            self._neurons.add_signal(Signal(self.view(tape), mixed))
+        return (below.T,) if self.context.passes_down else ()
 
     def lambda_schedule(self, last: Tensor, length: int) -> list[Tensor]:
         """Going back in time, a neuron's λ rises by rho times its children's mean 1 - λ: their
         predictions are already in its gradient."""
-        schedule, rho = [last], self.context.config.mixing.rho
-        for _ in range(length - 1):
-            later = schedule[-1]
-            schedule.append(later.addmv(self._children, 1 - later, alpha=rho).clamp_(max=1))
-        return schedule[::-1]
+        rho = self.context.config.mixing.rho
+        return self.context.kernel.schedule(last, self._children, rho, length)
 
     @cached_property
     def _children(self) -> Tensor:
@@ -103,10 +82,6 @@ class RecurrentLayer(SparseLayer):
         parents = torch.cat([bank[:, :count:q] for bank in self.wiring.banks]) // q
         reads = self.weights.values["neurons"].new_zeros(width, width).scatter_(1, parents, 1.0)
         return reads.T / reads.sum(0).clamp(min=1)[:, None]
-
-    @property
-    def _size(self) -> int:
-        return self.wiring.neurons * self.wiring.q
 
     def _random_predictor(self) -> bool:
         return False

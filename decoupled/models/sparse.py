@@ -26,6 +26,15 @@ def rows_of(parents: Tensor, q: int) -> Tensor:
     return (parents[:, :, None] * q + torch.arange(q)).flatten(1)
 
 
+@dataclasses.dataclass
+class Carry:
+    """What a layer keeps of a batch, besides a trace for each chunk or time step."""
+
+    joined: Sequence[Trace] = ()  # those traces, joined once the batch is complete
+    state: Tensor | None = None  # a recurrent layer's last output
+    survivors: list[Tensor | None] = dataclasses.field(default_factory=list)  # at each time step
+
+
 class SparseLayer(Block):
     EPSILON = 1e-6
 
@@ -58,23 +67,34 @@ class SparseLayer(Block):
         q = model.neuron_dim
         return cls(context, [rows_of(parents, q)], model.width * q, residual=True)
 
+    def begin(self, step: int, *, training: bool = True) -> Tape:
+        tape = super().begin(step, training=training)
+        tape.carry = Carry()
+        return tape
+
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        return (self._fire(tape, inputs[0].flatten(1).T).T,)
+        output, trace = self.context.kernel.forward(
+            self.wiring, tape.values["neurons"], inputs[0].flatten(1).T, keep=tape.training
+        )
+        if tape.training:
+            tape.saved.append(trace)
+        return (output.T,)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None
-        signal = self.as_signal(gradients[0])
+        signal, traces = self.as_signal(gradients[0]), self.view(tape)
         if learn:
-            self._neurons.add_signal(Signal(tape.saved, signal))
+            self._neurons.add_signal(Signal(traces, signal))
         if not self.context.passes_down:
             return ()
         kernel, weights = self.context.kernel, tape.values["neurons"]
-        pieces = zip(tape.saved, self._by_trace(tape, signal), strict=True)
+        pieces = zip(traces, signal.split_with_sizes([t.samples for t in traces], 2), strict=True)
         below = join([kernel.backward(self.wiring, weights, *piece) for piece in pieces], 1).T
         return (below.unflatten(1, tape.inputs[0][0].shape[1:]),)
 
-    def view(self, tape: Tape) -> list[Trace]:
-        return tape.saved
+    def view(self, tape: Tape) -> Sequence[Trace]:
+        tape.carry.joined = tape.carry.joined or self.context.kernel.join(tape.saved)
+        return tape.carry.joined
 
     def as_signal(self, output: Tensor) -> Tensor:
         return output.T.unflatten(0, (-1, self.wiring.q))
@@ -86,17 +106,6 @@ class SparseLayer(Block):
         self.wiring = self._neurons.wiring = dataclasses.replace(self.wiring, banks=banks)
         if self.context.mixes:
             self._predicting.wiring = self.wiring
-
-    def _fire(self, tape: Tape, source: Tensor) -> Tensor:
-        kernel, weights = self.context.kernel, tape.values["neurons"]
-        output, trace = kernel.forward(self.wiring, weights, source, keep=tape.training)
-        tape.saved.append(trace)
-        return output
-
-    def _by_trace(self, tape: Tape, signal: Tensor) -> Sequence[Tensor]:
-        if len(tape.saved) == 1:
-            return [signal]
-        return signal.split_with_sizes([trace.samples for trace in tape.saved], 2)
 
     def _random_predictor(self) -> bool:
         return self.context.config.mixing.controller in ("paper", "fixed")

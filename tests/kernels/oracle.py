@@ -79,6 +79,7 @@ def all_results(kernel, case, ticks):
         kernel.backward(wiring, weights, *tick)
         for tick in zip(traces, g.split(ticks, 2), strict=True)
     ]
+    apart, traces = traces, kernel.join(traces)
     step = AdamStep(weights, *(torch.zeros_like(weights) + 0.01 for _ in range(3)), 3, 0.01)
     kernel.descend(wiring, [Signal(traces, g)], step, predictor=False)
     return {
@@ -87,7 +88,7 @@ def all_results(kernel, case, ticks):
         "prediction": kernel.predict(wiring, predictor, traces),
         "source": torch.cat(back, 1),
         "weights": kernel.gradient(
-            wiring, [Signal(traces, g - p), Signal(traces, p)], predictor=False
+            wiring, [Signal(apart, g - p), Signal(traces, p)], predictor=False
         ),
         "predictor": kernel.gradient(wiring, [Signal(traces, p)], predictor=True),
         "moments": kernel.moments(wiring, traces, g, p),
@@ -155,7 +156,7 @@ def check_recurrence(kernels, sizes, mixing):
 
     for kernel in kernels:
         own, x, total, *rest = in_dtype_of(kernel, [weights, below.detach(), g.clone(), *given])
-        states, traces = [None], []
+        states, traces, rest[:1] = [None], [], map(list, rest[:1])
         for tick in zip(survivors, x.split(counts, 1), strict=True):
             state, trace = kernel.forward_in_time(wiring, own, states[-1], *tick)
             states.append(state)

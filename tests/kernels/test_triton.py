@@ -53,7 +53,7 @@ def test_backpropagation_through_time_matches_autograd(kernel, counts, mixing):
 def test_the_schedule_of_a_wide_layer(kernel):
     given = torch.rand(70), torch.rand(70, 70) / 35, 0.4, 3
     expected = BatchedKernel().schedule(*given)
-    assert 0 < (expected == 1).sum() < 140
+    assert 0 < (torch.stack(expected) == 1).sum() < 140
     torch.testing.assert_close(kernel.schedule(*given), expected)
 
 

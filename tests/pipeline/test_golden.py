@@ -1,6 +1,7 @@
 """Recorded steps of the authors' implementation, fed through the real coordinator and groups."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from decoupled.tasks.envs.vector import Stepped
 from decoupled.tasks.episodes import EpisodeTask
 from decoupled.tasks.task import Predict, Task
 from tests.helpers import SHARED, run_groups
+from tests.kernels.interpreter import interpreted, needs_triton
 
 CASES = sorted((SHARED / "golden").glob("*.json")) or [
     pytest.param(None, marks=pytest.mark.skip(reason=f"no recorded steps in {SHARED}"))
@@ -125,9 +127,13 @@ def all_views(block):
 
 @pytest.mark.golden
 @pytest.mark.parametrize("path", CASES, ids=lambda path: path and path.stem)
-@pytest.mark.parametrize("groups", [1, 2])
 @pytest.mark.parametrize(
-    ("kernel", "dtype", "tolerance"), [("torch", "float64", 1e-7), ("native", "float32", 1e-5)]
+    ("kernel", "dtype", "tolerance", "groups"),
+    [
+        *(("torch", "float64", 1e-7, groups) for groups in (1, 2)),
+        *(("native", "float32", 1e-5, groups) for groups in (1, 2)),
+        pytest.param("triton", "float32", 1e-5, 1, marks=[needs_triton, pytest.mark.slow]),
+    ],
 )
 def test_recorded_steps(path, groups, kernel, dtype, tolerance):
     case = json.loads(path.read_text())
@@ -188,5 +194,6 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
             for name, where, view in views(block, given):
                 compare(f"{step}/grad/{name}", view, where)
 
-    run_groups(config, task=task, prepare=prepare, tap=tap)
+    with interpreted() if kernel == "triton" else nullcontext():
+        run_groups(config, task=task, prepare=prepare, tap=tap)
     assert not unchecked

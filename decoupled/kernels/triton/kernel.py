@@ -50,6 +50,9 @@ class TritonKernel(Kernel):
             raise ValueError(f"a state of {list(state.shape)} does not fit {list(below.shape)}")
         return self._forward(wiring, weights, state.contiguous(), survivors, below, keep)
 
+    def join(self, traces: Sequence[Trace]) -> Sequence[Trace]:
+        return [_joined(traces)]
+
     def predict(self, wiring: Wiring, weights: Tensor, traces: Sequence[Trace]) -> Tensor:
         trace, own = _joined(traces), _checked(weights, wiring.size(predictor=True))
         output = own.new_empty(wiring.neurons, wiring.q, trace.samples)
@@ -74,14 +77,15 @@ class TritonKernel(Kernel):
         traces: Sequence[Trace],
         survivors: Sequence[Tensor | None],
         received: Tensor,
-        schedule: Tensor | None = None,
+        schedule: Sequence[Tensor] = (),
         predicted: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         counts = [trace.samples for trace in traces]
         mixed = _checked(received, wiring.neurons, wiring.q, offset := sum(counts))
-        if schedule is not None:
-            each = _checked(schedule, len(traces), wiring.neurons)[:, :, None, None].unbind()
-            lam = join([row.expand(-1, 1, n) for row, n in zip(each, counts, strict=True)], 2)
+        if schedule:
+            each = zip(schedule, counts, strict=True)
+            lam = join([_checked(row, wiring.neurons).expand(n, 1, -1) for row, n in each])
+            lam = lam.permute(2, 1, 0)
             mixed = torch.empty_like(received)
             if predicted is None:
                 torch.mul(received, lam, out=mixed)
@@ -94,16 +98,16 @@ class TritonKernel(Kernel):
                 *(passes.backward_in_time, wiring, weights, traces[t], mixed, received.shape[2]),
                 *(received, wiring.outputs, below, len(below), offset, counts[t - 1] if t else 0),
                 *self._thinning(wiring, survivors[t]),
-                *((received, False) if schedule is None else (each[t - 1], True)),
+                *((schedule[t - 1], True) if schedule else (received, False)),
             )
         return mixed, below
 
-    def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> Tensor:
+    def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> list[Tensor]:
         width = len(last)
-        given = _checked(last.contiguous(), width), _checked(children, width, width)
+        given = _checked(last.contiguous(), width), _checked(children.contiguous(), width, width)
         result = last.new_empty(steps, width)
         launch(passes.schedule, (1,), result, *given, width, steps, float(rho))
-        return result
+        return list(result.unbind())
 
     def gradient(self, wiring: Wiring, signals: Sequence[Signal], *, predictor: bool) -> Tensor:
         return self._sum(wiring, signals, predictor, None)
@@ -137,16 +141,21 @@ class TritonKernel(Kernel):
         below: Tensor,
         keep: bool,
     ) -> tuple[Tensor, Trace]:
-        n, wires = below.shape[1], self._tables(wiring).wires
+        n = below.shape[1]
         _require(below, wiring.sources - len(state), n)
         kept = wiring.height(predictor=False) + wiring.slots + 2 * wiring.q
-        trace = Trace(n, below.new_empty(len(wires) + wiring.neurons * kept, n))
+        trace = Trace(n, below.new_empty(wiring.columns + wiring.neurons * kept, n))
         output = below.new_empty(wiring.outputs, n)
         launch(
             passes.forward,
             (wiring.neurons, tiles(n, passes.SAMPLES)),
             *self._layer(wiring, trace),
-            *(_checked(weights, wiring.size(predictor=False)), wires, wiring.residual, output),
+            *(
+                _checked(weights, wiring.size(predictor=False)),
+                wiring.rows,
+                wiring.residual,
+                output,
+            ),
             *(_checked(state, *state.shape), *state.shape, *self._thinning(wiring, survivors)),
             *(below, len(below), *below.stride()),
         )
@@ -162,7 +171,7 @@ class TritonKernel(Kernel):
         step: int,
         *rest: object,
     ) -> None:
-        _, _, bands, readers, band = self._tables(wiring)
+        _, bands, readers, band = self._tables(wiring)
         grid = len(bands) - 1, tiles(trace.samples, passes.SAMPLES)
         given = _checked(weights, wiring.size(predictor=False)), signal, step, bands, readers, band
         launch(program, grid, *self._layer(wiring, trace), *given, *rest)
@@ -189,7 +198,7 @@ class TritonKernel(Kernel):
 
     def _thinning(self, wiring: Wiring, survivors: Tensor | None) -> tuple[Tensor, bool]:
         if survivors is None:
-            return self._tables(wiring).wires, False
+            return wiring.rows, False
         return survivors.long().contiguous(), True
 
     def _tables(self, wiring: Wiring) -> Tables:

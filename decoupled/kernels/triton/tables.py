@@ -18,7 +18,6 @@ class Tables(NamedTuple):
     """
 
     starts: Tensor  # [neurons + 1]: the columns before each neuron, with the biases'
-    wires: Tensor  # [columns]: the source's row for each
     bands: Tensor  # [bands + 1]: the records before each band
     readers: Tensor  # [records, 1 + band]
     band: int  # rows in a band
@@ -41,9 +40,8 @@ def make_tables(wiring: Wiring, band: int) -> Tables:
     readers[record.ravel(), 1 + row % band] = column
 
     bands = np.searchsorted(records[0], np.arange(-(-wiring.sources // band) + 1))
-    wires = torch.cat(wiring.with_bias)
 
     def placed(table: np.ndarray) -> Tensor:
-        return torch.from_numpy(table).to(wires.device)
+        return torch.from_numpy(table).to(wiring.rows.device)
 
-    return Tables(placed(np.cumsum([0, *fans + 1])), wires, placed(bands), placed(readers), band)
+    return Tables(placed(np.cumsum([0, *fans + 1])), placed(bands), placed(readers), band)
