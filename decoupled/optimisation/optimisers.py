@@ -1,27 +1,30 @@
 """The kernel's own Adam, and any optimiser of `torch.optim`, behind one interface."""
 
-import math
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from decoupled.config import Config, import_factory
-from decoupled.config.keys import nearest
-from decoupled.config.settings import OptimiserConfig
-from decoupled.errors import InputError
-from decoupled.kernels import AdamStep, Kernel
+from decoupled.config import Config
+from decoupled.kernels import AdamStep, Kernel, Wiring
+from decoupled.optimisation.rates import rate_schedule
+from decoupled.optimisation.recipes import check_recipe
+from decoupled.optimisation.torch_optimiser import TorchOptimiser
 from decoupled.tensors import Named, State
+
+__all__ = ["TorchOptimiser", "rate_schedule"]
 
 
 class Optimiser(Protocol):
+    def start(self, values: Named, wiring: Wiring | None) -> None:
+        """Called before each `step` and `restore`. `wiring` describes flat weights."""
+
     def step(self, values: Named, gradients: Named, scale: Tensor | None, factor: float) -> Named:
         """The values after a step on `gradients` times `scale`, at `factor` times the rate."""
 
     def state(self) -> State: ...
 
-    def restore(self, state: State, values: Named) -> None: ...
+    def restore(self, state: State) -> None: ...
 
 
 class KernelAdam:
@@ -30,6 +33,9 @@ class KernelAdam:
     def __init__(self, kernel: Kernel, lr: float, *, in_place: bool) -> None:
         self._kernel, self._lr, self._in_place = kernel, lr, in_place
         self._state: State = {}
+
+    def start(self, values: Named, wiring: Wiring | None) -> None:
+        pass
 
     def begin_step(self, name: str, value: Tensor, factor: float) -> AdamStep:
         if name not in self._state:
@@ -50,81 +56,60 @@ class KernelAdam:
     def state(self) -> State:
         return self._state
 
-    def restore(self, state: State, values: Named) -> None:
+    def restore(self, state: State) -> None:
         self._state = state
 
 
-class TorchOptimiser:
-    """Steps parameters of its own, and hands out copies of them unless `in_place`."""
+class Extrapolating:
+    """Another optimiser, and a moving average of its updates. It must not work in place."""
 
-    def __init__(self, settings: OptimiserConfig, lr: float, *, in_place: bool) -> None:
-        self._settings, self._lr, self._in_place = settings, lr, in_place
-        self._parameters: Named = {}
-        self._optimiser: Any = None
+    SMOOTHING = 0.9
+
+    def __init__(self, optimiser: Optimiser) -> None:
+        self._optimiser = optimiser
+        self._means: Named = {}
+        self._counts: dict[str, int] = {}
+
+    def start(self, values: Named, wiring: Wiring | None) -> None:
+        self._optimiser.start(values, wiring)
 
     def step(self, values: Named, gradients: Named, scale: Tensor | None, factor: float) -> Named:
-        self._start(values)
-        for name, gradient in gradients.items():
-            self._parameters[name].grad = gradient if scale is None else gradient * scale
-        for group in self._optimiser.param_groups:
-            group["lr"] = self._lr * factor
-        self._optimiser.step()
-        self._optimiser.zero_grad()
-        return {name: self._copy(parameter) for name, parameter in self._parameters.items()}
+        stepped = self._optimiser.step(values, gradients, scale, factor)
+        for name in gradients:
+            update = stepped[name] - values[name]
+            count = self._counts[name] = self._counts.get(name, 0) + 1
+            share = (1 - self.SMOOTHING) / (1 - self.SMOOTHING**count)  # corrected, as in Adam
+            self._means.setdefault(name, update).lerp_(update, share)
+        return stepped
+
+    def ahead(self, values: Named, steps: int) -> Named:
+        return values | {k: values[k].add(mean, alpha=steps) for k, mean in self._means.items()}
 
     def state(self) -> State:
-        state = self._optimiser.state_dict()["state"] if self._optimiser else {}
-        return {str(number): entry for number, entry in state.items()}
+        return {"inner": self._optimiser.state(), "means": self._means, "counts": self._counts}
 
-    def restore(self, state: State, values: Named) -> None:
-        if state:
-            self._start(values)
-            entries = {int(number): entry for number, entry in state.items()}
-            for entry in entries.values():
-                if isinstance(entry.get("step"), Tensor):
-                    entry["step"] = entry["step"].cpu()  # else each step would wait for the GPU
-            self._optimiser.load_state_dict({**self._optimiser.state_dict(), "state": entries})
-
-    def _start(self, values: Named) -> None:
-        if self._optimiser is None:
-            self._parameters = {k: self._copy(v).requires_grad_() for k, v in values.items()}
-            self._optimiser = make_torch_optimiser(self._settings, self._parameters, self._lr)
-
-    def _copy(self, tensor: Tensor) -> Tensor:
-        return tensor.detach() if self._in_place else tensor.detach().clone()
+    def restore(self, state: State) -> None:
+        self._optimiser.restore(state["inner"])
+        self._means, self._counts = state["means"], state["counts"]
 
 
-def make_torch_optimiser(settings: OptimiserConfig, parameters: Named, lr: float) -> Any:
-    known = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
-    if ":" in settings.kind:
-        factory = import_factory(settings.kind, "optimiser.kind")
-    elif settings.kind == "LBFGS":
-        raise InputError("optimiser.kind = 'LBFGS' must rerun the whole network within a step")
-    elif settings.kind.lower() in known:
-        factory = getattr(torch.optim, known[settings.kind.lower()])
+def make_optimiser(
+    config: Config, lr: float, kernel: Kernel, *, from_torch: bool = False
+) -> Optimiser | None:
+    """The optimiser of one block. None freezes it."""
+    settings, schedule = config.optimiser, config.schedule
+    if lr == 0:
+        return None
+    in_place = not (schedule.lag or schedule.policy_lag or settings.predict_weights)
+    optimiser: Optimiser
+    if from_torch or settings.kind != "Adam" or settings.options or settings.scheduler != "none":
+        optimiser = TorchOptimiser(config, lr, in_place=in_place)
     else:
-        guess = known[nearest(settings.kind.lower(), known)[0]]
-        raise InputError(f"torch.optim has no {settings.kind!r}; did you mean {guess!r}?")
-    try:
-        return factory(list(parameters.values()), lr=lr, **settings.options)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"optimiser.options do not fit {settings.kind}: {error}") from None
+        optimiser = KernelAdam(kernel, lr, in_place=in_place)
+    return Extrapolating(optimiser) if settings.predict_weights else optimiser
 
 
 def check_optimiser(config: Config) -> None:
     """Refuse settings that no optimiser can be made from."""
-    settings = config.optimiser
-    rate_schedule(settings.schedule, config.steps)
-    if settings.kind != "Adam" or settings.options:
-        make_torch_optimiser(settings, {"": torch.zeros(1, 1, requires_grad=True)}, 0.1)
-
-
-def rate_schedule(name: str, steps: int) -> Callable[[int], float]:
-    """The factor on the learning rates at each step."""
-    shapes: dict[str, Callable[[int, int], float]] = {
-        "constant": lambda step, steps: 1.0,
-        "linear": lambda step, steps: 1 - step / steps,
-        "cosine": lambda step, steps: (1 + math.cos(math.pi * step / steps)) / 2,
-    }
-    shape = shapes.get(name) or import_factory(name, "optimiser.schedule")
-    return lambda step: float(shape(min(step, steps - 1), steps))
+    rate_schedule(config)
+    check_recipe(config)

@@ -1,10 +1,12 @@
 """A set of weights, the gradient gathered for them during a step, and their optimiser."""
 
+from typing import Any
+
 import torch
 from msgspec import Struct
 from torch import Tensor
 
-from decoupled.optimisation.optimisers import Optimiser
+from decoupled.optimisation.optimisers import Extrapolating, Optimiser
 from decoupled.tensors import Named, State
 
 
@@ -19,6 +21,8 @@ class Weights:
 
     With no optimiser the weights are frozen.
     """
+
+    wiring: Any = None  # a `Wiring`, if the weights are flat
 
     def __init__(self, values: Named, optimiser: Optimiser | None) -> None:
         self.values = values
@@ -41,13 +45,22 @@ class Weights:
         return gradients
 
     def squared_norm(self) -> Tensor | None:
-        norms = [torch.linalg.vector_norm(gradient) for gradient in self.gradients().values()]
+        entries = [g.coalesce().values() if g.is_sparse else g for g in self.gradients().values()]
+        norms = [torch.linalg.vector_norm(gradient) for gradient in entries]
         return torch.stack(norms).double().square().sum() if norms else None
 
     def step(self, factor: float = 1.0, scale: Tensor | None = None) -> None:
-        """An optimiser starts counting with its first gradient: with none, nothing happens."""
-        if (gradients := self.take_gradients()) and self._optimiser:
+        """A tensor with no gradient stays as it is, and so does its optimiser's state."""
+        gradients = self.take_gradients()
+        if self._optimiser:
+            self._optimiser.start(self.values, self.wiring)
             self.values = self._optimiser.step(self.values, gradients, scale, factor)
+
+    def predicted(self, steps: int) -> Named:
+        """Where the values will be in `steps` updates, under `optimiser.predict_weights`."""
+        if steps and isinstance(self._optimiser, Extrapolating):
+            return self._optimiser.ahead(self.values, steps)
+        return self.values
 
     def state(self) -> WeightsState:
         optimiser = self._optimiser.state() if self._optimiser else {}
@@ -55,5 +68,6 @@ class Weights:
 
     def restore(self, state: WeightsState) -> None:
         self.values, self._gradients = state.values, dict(state.gradients)
-        if self._optimiser:
-            self._optimiser.restore(state.optimiser, self.values)
+        if self._optimiser and state.optimiser:
+            self._optimiser.start(self.values, self.wiring)
+            self._optimiser.restore(state.optimiser)

@@ -1,0 +1,39 @@
+"""The whole model's parameters by name, for an optimiser that holds only one block's."""
+
+import weakref
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from decoupled.config import Config, import_factory
+from decoupled.seeds import generator, seeded_globals, seeded_torch
+
+
+class Entry(NamedTuple):
+    shape: torch.Size
+    is_embedding: bool
+    original: "weakref.ref[Tensor]"  # the user's own tensor, which a factory may have closed over
+
+
+Catalogue = dict[str, Entry]
+_KNOWN: "weakref.WeakKeyDictionary[Any, Catalogue]" = weakref.WeakKeyDictionary()
+
+
+def catalogue_of(config: Config) -> Catalogue:
+    """In the order of `named_parameters`. It is empty for a built-in network."""
+    if ":" not in config.model.kind:
+        return {}
+    factory = import_factory(config.model.kind, "model.kind")
+    if factory not in _KNOWN:
+        with seeded_torch(generator(config.seed, "model")), seeded_globals(config.seed):
+            model = factory()
+        model = model if isinstance(model, nn.Module) else nn.ModuleList(model)
+        tables = {
+            m.weight for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag)
+        }
+        _KNOWN[factory] = {
+            name: Entry(p.shape, p in tables, weakref.ref(p))
+            for name, p in model.named_parameters()
+        }
+    return _KNOWN[factory]

@@ -1,0 +1,77 @@
+"""Muon for any block: orthogonalised momentum for matrices, and AdamW for the rest."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decoupled.kernels import Wiring
+from decoupled.tensors import Named
+
+_DEFAULTS: dict[str, Any] = {"adjust_lr_fn": "match_rms_adamw"}  # so that one rate suits both
+
+
+def muon(
+    parameters: Named, embeddings: Collection[str], wiring: Wiring | None, lr: float, **options: Any
+) -> list[Optimizer]:
+    """`options` are those of `torch.optim.Muon`, and AdamW's `betas`."""
+    betas = options.pop("betas", (0.9, 0.999))
+    hidden = [p for name, p in parameters.items() if name not in embeddings and _is_matrix(p)]
+    stacks = list(parameters.values()) if wiring else [p for p in hidden if p.ndim > 2]
+    rest = [p for p in parameters.values() if p not in {*hidden, *stacks}]
+    matrices = [{"params": [p for p in hidden if p.ndim == 2]}]
+    plain = torch.optim.Muon(matrices, lr, **_DEFAULTS | options)
+    split = wiring.matrices if wiring else lambda kernel: [kernel.flatten(1)[None]]
+    decay = plain.defaults["weight_decay"]
+    return [
+        plain,
+        StackedMuon(stacks, plain.defaults, split),
+        torch.optim.AdamW([{"params": rest}], lr, betas, weight_decay=decay),
+    ]
+
+
+class StackedMuon(Optimizer):
+    """`torch.optim.Muon` takes only 2-d tensors. This takes a convolution's kernel as one matrix,
+    and a SparseNet layer as a matrix for each neuron."""
+
+    def __init__(
+        self,
+        parameters: list[Tensor],
+        defaults: dict[str, Any],
+        split: Callable[[Tensor], list[Tensor]],
+    ) -> None:
+        """`split` gives a tensor's elements, in order, as stacks [matrices, rows, columns]."""
+        super().__init__([{"params": parameters}], dict(defaults))
+        self._split = split
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        (group,) = self.param_groups
+        for p in group["params"]:
+            if p.grad is not None:
+                mean = self.state[p].setdefault("momentum_buffer", torch.zeros_like(p))
+                mean.lerp_(p.grad, 1 - group["momentum"])
+                ahead = p.grad.lerp(mean, group["momentum"]) if group["nesterov"] else mean
+                pieces = [_update(stack, group).flatten() for stack in self._split(ahead)]
+                p.mul_(1 - group["lr"] * group["weight_decay"])
+                p.sub_(torch.cat(pieces).view(p.shape), alpha=group["lr"])
+
+
+def _update(stack: Tensor, group: dict[str, Any]) -> Tensor:
+    """Newton-Schulz, X ← (a + b A + c A²) X with A = X Xᵀ, takes singular values towards 1."""
+    (a, b, c), (rows, columns) = group["ns_coefficients"], stack.shape[1:]
+    x = stack.mT if rows > columns else stack
+    x = x / torch.linalg.matrix_norm(x, keepdim=True).clamp(min=group["eps"])
+    for _ in range(group["ns_steps"]):
+        gram = x @ x.mT
+        x = a * x + (b * gram + c * gram @ gram) @ x
+    gains = {"match_rms_adamw": 0.04 * max(rows, columns), "spectral_unclamped": rows / columns}
+    gain = gains.get(group["adjust_lr_fn"], max(1, rows / columns)) ** 0.5
+    return gain * (x.mT if rows > columns else x)
+
+
+def _is_matrix(parameter: Tensor) -> bool:
+    """A single row or column, such as a table of positions [1, time, width], is not."""
+    return parameter.ndim > 1 and 1 < len(parameter) < parameter.numel()

@@ -1,0 +1,138 @@
+"""From the settings to the `torch.optim` optimisers and schedulers of one block."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from decoupled.config import Config, import_factory
+from decoupled.config.keys import nearest
+from decoupled.errors import InputError
+from decoupled.kernels import Wiring
+from decoupled.optimisation.catalogue import Catalogue, catalogue_of
+from decoupled.optimisation.muon import muon
+from decoupled.tensors import Named
+
+_CLASSES = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
+_ADAMS = (torch.optim.Adam, torch.optim.AdamW)
+
+
+def make_optimisers(
+    config: Config, parameters: Named, lr: float, wiring: Wiring | None = None
+) -> list[Any]:
+    """Between them they step `parameters`, and nothing else."""
+    settings, factory = config.optimiser, _factory(config)
+    options = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.options.items()}
+    try:
+        if settings.kind.lower() == "muon":
+            tables = [name for name, entry in catalogue_of(config).items() if entry.is_embedding]
+            return muon(parameters, tables, wiring, lr, **options)
+        if is_pytorchs(config):
+            options = _fused(config, factory, parameters) | options
+            return [factory(list(parameters.values()), lr=lr, **options)]
+        return _from_factory(factory, catalogue_of(config), parameters, lr, options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"optimiser.options do not fit {settings.kind}: {error}") from error
+
+
+def make_schedulers(config: Config, optimisers: list[Any]) -> list[Any]:
+    if config.optimiser.scheduler == "none":
+        return []
+    factory = import_factory(config.optimiser.scheduler, "optimiser.scheduler")
+    try:
+        schedulers = [factory(optimiser) for optimiser in optimisers]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"optimiser.scheduler(optimiser) fails: {error}") from error
+    for scheduler, optimiser in zip(schedulers, optimisers, strict=True):
+        if isinstance(scheduler, ReduceLROnPlateau):
+            raise InputError(
+                "optimiser.scheduler cannot be ReduceLROnPlateau, since the groups run ahead of "
+                "the scores; use a schedule of the step, and a callback to stop on a plateau"
+            )
+        if getattr(scheduler, "optimizer", None) is not optimiser:
+            raise InputError("optimiser.scheduler must make a scheduler of the optimiser it gets")
+    return schedulers
+
+
+def is_pytorchs(config: Config) -> bool:
+    """Whether the optimiser is a class of `torch.optim`, as against the user's code."""
+    factory = _factory(config)
+    return factory is getattr(torch.optim, getattr(factory, "__name__", ""), None)
+
+
+def check_recipe(config: Config) -> None:
+    settings = config.optimiser
+    if (settings.kind, settings.options, settings.scheduler) == ("Adam", {}, "none"):
+        return
+    has_names = not is_pytorchs(config) and catalogue_of(config)
+    example: Named = {} if has_names else {"weight": nn.Parameter(torch.zeros(2, 2))}
+    optimisers = make_optimisers(config, example, settings.lr or 0.1)
+    make_schedulers(config, optimisers)
+    for optimiser in optimisers:
+        closure = inspect.signature(optimiser.step).parameters.get("closure")
+        if closure and closure.default is closure.empty:
+            name = type(optimiser).__name__
+            raise InputError(f"optimiser.kind: {name} must rerun the whole network within a step")
+
+
+def _factory(config: Config) -> Callable[..., Any]:
+    kind = config.optimiser.kind
+    if ":" in kind:
+        return import_factory(kind, "optimiser.kind")
+    if kind.lower() not in _CLASSES:
+        guess = _CLASSES[nearest(kind.lower(), _CLASSES)[0]]
+        raise InputError(f"torch.optim has no {kind!r}; did you mean {guess!r}?")
+    return getattr(torch.optim, _CLASSES[kind.lower()])
+
+
+def _fused(config: Config, factory: Any, parameters: Named) -> dict[str, bool]:
+    """On a CPU only Adam gains much, and the built-in networks keep their bits."""
+    chosen = config.optimiser.options.keys() & {"fused", "foreach", "differentiable"}
+    if chosen or not all(p.is_floating_point() for p in parameters.values()):
+        return {}
+    on_gpu = all(p.is_cuda for p in parameters.values())
+    # SGD and Adagrad are often given sparse gradients, which no fused step takes.
+    return {"fused": True} if factory in _ADAMS and (on_gpu or ":" in config.model.kind) else {}
+
+
+def _from_factory(
+    factory: Callable[..., Any],
+    catalogue: Catalogue,
+    own: Named,
+    lr: float,
+    options: dict[str, Any],
+) -> list[Any]:
+    """The factory sees the whole model, as in a plain loop, so that it may choose by name or by
+    position. Other blocks' parameters are stand-ins with no memory, and are then taken out."""
+    zero = next(iter(own.values()), torch.empty(0)).new_zeros(())
+    whole: Named = {k: nn.Parameter(zero.expand(e.shape)) for k, e in catalogue.items()} | own
+    by_name = next(iter(inspect.signature(factory).parameters), "").startswith("named_param")
+    made = factory(list(whole.items() if by_name else whole.values()), lr=lr, **options)
+    optimisers = list(made) if isinstance(made, list | tuple) else [made]
+    names = {id(tensor): name for name, tensor in whole.items()}
+    names |= {id(entry.original()): name for name, entry in catalogue.items()}
+    for optimiser in optimisers:
+        if not hasattr(optimiser, "param_groups"):
+            raise InputError(f"optimiser.kind must make an optimiser, not {optimiser!r:.60}")
+        for group in optimiser.param_groups:
+            if any(id(p) not in names for p in group["params"]):
+                raise InputError(
+                    "optimiser.kind made an optimiser of tensors that are not the model's; "
+                    "build it from the parameters that it is given"
+                )
+            _narrow(optimiser, group, [own.get(names[id(p)]) for p in group["params"]])
+    return optimisers
+
+
+def _narrow(optimiser: Any, group: dict[str, Any], stand_for: list[Tensor | None]) -> None:
+    """Replace each of the group's parameters, or drop it for None."""
+    for old, new in zip(group["params"], stand_for, strict=True):
+        if (state := optimiser.state.pop(old, None)) is not None and new is not None:
+            optimiser.state[new] = state
+    group["params"][:] = [p for p in stand_for if p is not None]
+    if "param_names" in group:
+        pairs = zip(group["param_names"], stand_for, strict=True)
+        group["param_names"] = [name for name, p in pairs if p is not None]

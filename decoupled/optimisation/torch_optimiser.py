@@ -1,0 +1,150 @@
+"""Stepping one block with `torch.optim`, and saving all that its optimisers know."""
+
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decoupled.config import Config
+from decoupled.config.settings import OptimiserConfig
+from decoupled.errors import InputError
+from decoupled.kernels import Wiring
+from decoupled.optimisation.catalogue import catalogue_of
+from decoupled.optimisation.recipes import is_pytorchs, make_optimisers, make_schedulers
+from decoupled.seeds import generator, seeded_torch
+from decoupled.tensors import Named, State
+
+
+class TorchOptimiser:
+    """With `in_place` off, a step works on copies, and the old tensors remain as the stash."""
+
+    def __init__(self, config: Config | OptimiserConfig, lr: float, *, in_place: bool) -> None:
+        if isinstance(config, OptimiserConfig):
+            config = Config(steps=10**12, optimiser=config)
+        self._config, self._lr, self._in_place = config, lr, in_place
+        self._is_users = not is_pytorchs(config)
+        if self._is_users or config.optimiser.kind.lower() == "muon":
+            catalogue_of(config)  # while this process still has the whole model
+        self._parameters: Named = {}
+        self._optimisers: list[Any] = []
+        self._count = 0
+
+    def start(self, values: Named, wiring: Wiring | None) -> None:
+        if self._optimisers:
+            return
+        self._parameters = {
+            name: nn.Parameter(value.data, value.is_floating_point() or value.is_complex())
+            for name, value in values.items()
+        }
+        self._optimisers = make_optimisers(self._config, self._parameters, self._lr, wiring)
+        self._first_groups = [dict(group) for group in self._groups()]
+        self._schedulers = make_schedulers(self._config, self._optimisers)
+        # A scheduler that the factory hooked to its optimiser leaves this mark.
+        self._is_scheduled = bool(self._schedulers) or "initial_lr" in self._groups()[0]
+
+    def step(self, values: Named, gradients: Named, scale: Tensor | None, factor: float) -> Named:
+        if not gradients and not self._is_scheduled:
+            return values
+        for name, gradient in gradients.items():
+            parameter = self._parameters[name]
+            parameter.data = values[name] if self._in_place else values[name].clone()
+            parameter.grad = _laid_out(gradient if scale is None else gradient * scale, parameter)
+        self._advance(factor)
+        for name in gradients:
+            self._parameters[name].grad = None
+        # Unlike `detach`, `data` shares no version counter, which would alarm a late backward pass.
+        return values | {name: self._parameters[name].data for name in gradients}
+
+    def state(self) -> State:
+        """Each parameter's entry by its number, and whatever else has changed since the start."""
+        state: State = {}
+        for k, optimiser in enumerate(self._optimisers):
+            entries = optimiser.state_dict()["state"]
+            state |= {f"{k}:{key}" if k else str(key): entry for key, entry in entries.items()}
+        if self._optimisers and (self._is_users or self._is_scheduled):
+            pairs = zip(self._groups(), self._first_groups, strict=True)
+            state["run"] = {"count": self._count, "groups": [_changes(*pair) for pair in pairs]}
+        return state
+
+    def restore(self, state: State) -> None:
+        state = dict(state)
+        run = state.pop("run", {"count": 0, "groups": ()})
+        # A scheduler's own state may hold functions, or lie hidden in a hook. Steps with no
+        # gradients bring any of them back to where it was.
+        while self._is_scheduled and self._count < run["count"]:
+            self._advance(1.0)
+        self._count = run["count"]
+        for k, optimiser in enumerate(self._optimisers):
+            keys = {key: key.rpartition(":") for key in state}
+            _load(
+                optimiser, {n: state[key] for key, (at, _, n) in keys.items() if int(at or 0) == k}
+            )
+        for group, changes in zip(self._groups(), run["groups"], strict=False):
+            group.update({} if self._schedulers else changes)  # theirs go on if `steps` has grown
+
+    def _advance(self, factor: float) -> None:
+        config, groups = self._config, self._groups() if factor != 1 else []
+        rates = [group["lr"] for group in groups]
+        scaled = [rate * factor for rate in rates]
+        for group, rate in zip(groups, scaled, strict=True):
+            group["lr"] = rate
+        with self._seeded() if self._is_users else nullcontext():
+            for optimiser in self._optimisers:
+                optimiser.step()
+        for group, rate, expected in zip(groups, rates, scaled, strict=True):
+            if group["lr"] != expected:
+                raise InputError(
+                    "optimiser.kind sets its own rate in each step, which cannot be combined with "
+                    "optimiser.schedule, warmup or delay_scale; use optimiser.scheduler"
+                )
+            group["lr"] = rate
+        self._count += 1
+        # Updates after the last batch apply late gradients. OneCycleLR would refuse to go on.
+        updates: float = math.ceil(config.steps / config.optimiser.accumulate)
+        updates = math.inf if config.loss.kind == "ppo" else updates  # it has many to a step
+        for scheduler in self._schedulers if self._count < updates else ():
+            scheduler.step()
+
+    def _seeded(self) -> Any:
+        name, parameter = next(iter(self._parameters.items()))
+        draws = generator(self._config.seed, f"{name} optimiser", self._count)
+        return seeded_torch(draws, parameter.device)
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return [group for optimiser in self._optimisers for group in optimiser.param_groups]
+
+
+def _laid_out(gradient: Tensor, parameter: Tensor) -> Tensor:
+    """As `backward` would leave it. A fused step walks both in the order of memory."""
+    if gradient.is_sparse or (gradient.stride(), gradient.dtype) == (
+        parameter.stride(),
+        parameter.dtype,
+    ):
+        return gradient
+    return torch.empty_like(parameter).copy_(gradient)
+
+
+def _changes(group: dict[str, Any], first: dict[str, Any]) -> State:
+    plain = (bool, int, float, str, tuple)
+    return {
+        key: value
+        for key, value in group.items()
+        if isinstance(value, Tensor) or (isinstance(value, plain) and value != first.get(key))
+    }
+
+
+def _load(optimiser: Any, saved: State) -> None:
+    entries = {int(key) if key.isdigit() else key: entry for key, entry in saved.items()}
+    parameters = [p for group in optimiser.param_groups for p in group["params"]]
+    numbered = {parameters[k]: entry for k, entry in entries.items() if isinstance(k, int)}
+    for entry in numbered.values():
+        if isinstance(entry.get("step"), Tensor):
+            entry["step"] = entry["step"].cpu()  # else each step would wait for the GPU
+    optimiser.load_state_dict({**optimiser.state_dict(), "state": entries})
+    # Loading casts all to the parameter's dtype, such as NAdam's float32 product of momenta.
+    for parameter, entry in numbered.items():
+        for key, value in entry.items():
+            if isinstance(value, Tensor) and value.dtype != optimiser.state[parameter][key].dtype:
+                optimiser.state[parameter][key] = value
