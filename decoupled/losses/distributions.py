@@ -1,4 +1,4 @@
-"""From the network's outputs to actions, and the policy gradient back to those outputs."""
+"""From the network's outputs to actions, and to their probabilities."""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class Categorical:
     """One softmax for each part of the action. A logit of -inf rules a choice out."""
 
     def __init__(self, sizes: Sequence[int]) -> None:
-        self._sizes, self.outputs = list(sizes), sum(sizes)
+        self.sizes, self.outputs = list(sizes), sum(sizes)
         self._parts = [
             slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)
         ]
@@ -40,7 +40,7 @@ class Categorical:
         return np.array([logits[:, part].argmax(1) for part in self._parts]).T
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [part.log_softmax(1) for part in logits.split(self._sizes, 1)]
+        parts = [part.log_softmax(1) for part in logits.split(self.sizes, 1)]
         chosen = torch.cat([part.gather(1, action[:, k, None]) for k, part in enumerate(parts)], 1)
         log_pi = torch.cat(parts, 1)
         finite = log_pi.masked_fill(log_pi.isneginf(), 0)  # 0 log 0 = 0
@@ -89,21 +89,3 @@ class Gaussian:
         spread = (log_deviation + math.log(2 * math.pi) / 2).sum(1)
         squares = ((action - mean) / log_deviation.exp()).square().sum(1)
         return -spread - squares / 2, spread + mean.shape[1] / 2
-
-
-def policy_gradient(
-    policy: Policy,
-    logits: Tensor,
-    action: Tensor,
-    advantage: Tensor,
-    bonus: float,
-    valid: Tensor | None = None,
-) -> tuple[Tensor, float]:
-    """The gradient of -mean(advantage log π + bonus entropy) at the logits; the mean entropy."""
-    with torch.enable_grad():
-        logits = logits.detach().requires_grad_()
-        log_pi, entropy = policy.assess(logits, action)
-        if valid is not None:
-            log_pi, entropy, advantage = log_pi[valid], entropy[valid], advantage[valid]
-        (gradient,) = torch.autograd.grad(-(advantage * log_pi + bonus * entropy).mean(), logits)
-    return gradient, float(entropy.detach().mean())

@@ -3,11 +3,10 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from decoupled.losses.distributions import Categorical, Gaussian, Policy
+from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian, Policy
 from decoupled.losses.loss import Loss, Scores
 from decoupled.mixing.head import HeadMixer
 from decoupled.mixing.mixer import Mixer
@@ -17,18 +16,26 @@ from decoupled.tensors import Named, Tensors
 def describe_policy(policy: Policy) -> dict[str, Any]:
     """The options of a loss for this distribution of actions."""
     if isinstance(policy, Categorical):
-        return {"choices": policy._sizes}
+        return {"choices": policy.sizes}
+    if isinstance(policy, Bernoulli):
+        return {"switches": policy.outputs}
     return {"dimensions": policy.outputs // 2}
 
 
-class Reinforce(Loss):
-    """-mean(advantage log π + bonus entropy). The targets are `action` and `advantage`."""
+class PolicyLoss(Loss):
+    """A loss whose options come from `describe_policy`."""
 
     @cached_property
     def policy(self) -> Policy:
         if "choices" in self.options:
             return Categorical(self.options["choices"])
+        if "switches" in self.options:
+            return Bernoulli(self.options["switches"])
         return Gaussian(self.options["dimensions"])
+
+
+class Reinforce(PolicyLoss):
+    """-mean(advantage log π + bonus entropy). The targets are `action` and `advantage`."""
 
     @property
     def bonus(self) -> float:
@@ -64,11 +71,3 @@ class BanditLoss(Reinforce):
     def predictor(self) -> Mixer | None:
         mixing = self.config.mixing
         return None if mixing.head == "none" else HeadMixer(mixing, self.config.loss.entropy)
-
-
-def standardised_returns(reward: np.ndarray, valid: np.ndarray, discount: float) -> np.ndarray:
-    """[time, episodes] discounted sums to each episode's end, standardised over the valid steps."""
-    returns = reward.copy()
-    for t in reversed(range(len(returns) - 1)):
-        returns[t] += discount * returns[t + 1]
-    return (returns - returns[valid].mean()) / (returns[valid].std() + 1e-8)

@@ -5,61 +5,69 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
-from decoupled.losses.distributions import Policy
+from decoupled.tasks.envs.statistics import Statistics
 from decoupled.tasks.envs.vector import Environments
 from decoupled.tasks.task import Request
 from decoupled.tensors import Tensors
 
+Choose = Callable[[np.ndarray], np.ndarray]  # from the network's outputs to actions
+
 
 @dataclass(frozen=True)
 class Rollout:
-    """Arrays are [time, episodes], but for `actions`, which has a row for each shown step."""
-
-    actions: np.ndarray
-    rewards: np.ndarray
-    valid: np.ndarray  # the episode had not ended
+    # [time, episodes]
     shown: np.ndarray  # it went through the network
-    terminated: np.ndarray  # [episodes]: it ended by itself, and not at a time limit
+    valid: np.ndarray  # and its action was taken
+    rewards: np.ndarray
+    # A row for each shown step, time step after time step.
+    inputs: Tensor
+    outputs: Tensor
+    actions: Tensor
+    # [episodes]
+    terminated: np.ndarray  # it ended by itself, and not at a time limit
+    seen: list[Statistics]  # by its wrappers
 
 
 @dataclass(frozen=True)
 class Actor:
     environments: Environments
-    policy: Policy
+    choose: Choose
+    ask: Callable[[Batch], Request]
     dtype: torch.dtype
     cap: int  # the most time steps
-    padded: bool  # a finished episode goes on through the network, repeating its last input
+    fewest: int  # rows in a request; finished episodes repeat their last input to make them up
+    bootstraps: bool  # the last observation of an episode that was cut short is shown too
 
-    def play(
-        self,
-        number: int,
-        seeds: np.ndarray,
-        draws: np.random.Generator,
-        ask: Callable[[Batch], Request],
-    ) -> Generator[Request, Tensors, Rollout]:
-        inputs, count = self.environments.reset(number, seeds), len(seeds)
+    def play(self, number: int, inputs: np.ndarray) -> Generator[Request, Tensors, Rollout]:
+        """Play the environments' batch `number` on from its first `inputs`, and release it."""
+        count = len(inputs)
         alive, terminated = np.ones(count, bool), np.zeros(count, bool)
-        rows = np.arange(count)  # the episodes that go through the network
-        actions, rewards, valid = [], [], list[np.ndarray]()
-        while alive.any() and len(valid) < self.cap:
+        wanted, shown = alive.copy(), alive.copy()
+        masks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        rows: list[tuple[Tensor, Tensor, Tensor]] = []
+        while wanted.any():
             packing = None
-            if not self.padded and not alive[rows].all():
-                going_on, rows = torch.from_numpy(alive[rows].nonzero()[0]), rows[alive[rows]]
-                packing = Packing((len(rows),), (going_on,))
-            seen = Nest((torch.from_numpy(inputs[rows]).to(self.dtype),))
-            (output,) = yield ask(Batch(seen, packing=packing))
-            actions.append(self.policy.sample(output.numpy(), draws))
-            live = alive.nonzero()[0]
-            stepped = self.environments.step(number, live, actions[-1][alive[rows]])
-            valid.append(alive.copy())
-            rewards.append(np.zeros(count))
-            inputs[live], rewards[-1][live] = stepped.inputs, stepped.reward
-            terminated[live] = stepped.terminated
-            alive[live] = ~(stepped.terminated | stepped.truncated)
-        self.environments.release(number)
-        real = np.array(valid)
-        return Rollout(
-            np.concatenate(actions), np.array(rewards), real, real | self.padded, terminated
-        )
+            if wanted.sum() < shown.sum() > self.fewest:
+                spare = (shown & ~wanted).nonzero()[0]
+                wanted[spare[: max(self.fewest - wanted.sum(), 0)]] = True
+                going_on, shown = torch.from_numpy(wanted[shown].nonzero()[0]), wanted
+                packing = Packing((len(going_on),), (going_on,))
+            seen = torch.from_numpy(inputs[shown]).to(self.dtype)
+            outputs, *_ = yield self.ask(Batch(Nest((seen,)), packing=packing))
+            actions, rewards = self.choose(outputs.numpy()), np.zeros(count)
+            acting, alive = alive, alive.copy()
+            if len(live := acting.nonzero()[0]):
+                stepped = self.environments.step(number, live, actions[acting[shown]])
+                inputs[live], rewards[live] = stepped.inputs, stepped.reward
+                terminated[live] = stepped.terminated
+                alive[live] = ~(stepped.terminated | stepped.truncated) & (len(rows) + 1 < self.cap)
+            masks.append((shown, acting, rewards))
+            rows.append((seen, outputs, torch.from_numpy(actions)))
+            wanted = acting & ~terminated if self.bootstraps else alive.copy()
+        shown, valid, rewards = map(np.array, zip(*masks, strict=True))
+        seen, outputs, taken = map(torch.cat, zip(*rows, strict=True))
+        added = self.environments.release(number)
+        return Rollout(shown, valid, rewards, seen, outputs, taken, terminated, added)

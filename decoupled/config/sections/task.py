@@ -33,6 +33,11 @@ class TaskConfig:
     episode_cap: int = setting(
         2000, "Steps after which an episode is cut, where Gymnasium lists no time limit.", least=1
     )
+    check_env: bool = setting(
+        True,
+        "Replay an episode now and then, and refuse an environment that keeps or shares state.",
+        free=True,
+    )
     workers: int = setting(
         0, "Processes that step the environments. 0: the coordinator does.", least=0, free=True
     )

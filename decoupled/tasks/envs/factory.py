@@ -22,9 +22,9 @@ EnvFactory = Callable[..., Env]
 ESCAPE, EXPLORE = "decoupled/Escape-v0", "decoupled/Explore-v0"
 
 
-def make_env(settings: TaskConfig, factory: EnvFactory | None = None) -> Env:
+def make_env(settings: TaskConfig, factory: EnvFactory | None = None, /, **more: Any) -> Env:
     """Every copy is made from the same draws, and from arguments of its own."""
-    name, kwargs = settings.env, copy.deepcopy(settings.env_kwargs)
+    name, kwargs = settings.env, copy.deepcopy(settings.env_kwargs) | more
     if factory is None and _names_a_factory(name):
         factory = import_factory(name, "task.env")
     elif factory is None:

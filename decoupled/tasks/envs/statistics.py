@@ -5,12 +5,13 @@ run's statistics, and what the episodes saw is merged into them afterwards, in t
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from decoupled.tensors import State
+from decoupled.tensors import Named
 
 
 class Moments(NamedTuple):
@@ -37,25 +38,27 @@ def merged(statistics: Statistics, seen: Iterable[Statistics]) -> Statistics:
     return result
 
 
-def to_state(statistics: Statistics) -> State:
+def to_tensors(statistics: Statistics) -> Named:
     return {
-        name: [torch.tensor(np.asarray(part, np.float64)) for part in moments]
+        f"{name}.{field}": torch.tensor(np.asarray(part, np.float64))
         for name, moments in statistics.items()
+        for field, part in moments._asdict().items()
     }
 
 
-def from_state(state: State) -> Statistics:
-    return {
-        name: Moments(float(samples), mean.numpy(), variance.numpy())
-        for name, (samples, mean, variance) in state.items()
-    }
+def from_tensors(tensors: Named) -> Statistics:
+    def moments(name: str) -> Moments:
+        samples, mean, variance = (tensors[f"{name}.{field}"] for field in Moments._fields)
+        return Moments(float(samples), mean.numpy(), variance.numpy())
+
+    return {name: moments(name) for name in (key.rpartition(".")[0] for key in tensors)}
 
 
 class Tracker:
     """Takes charge of an object like Gymnasium's `RunningMeanStd`, by standing in its `update`."""
 
     def __init__(self, running: Any) -> None:
-        self._running, self._update = running, running.update
+        self._running, self._update = running, partial(type(running).update, running)
         self._seen: list[np.ndarray] = []
         self._frozen = False
         mean, variance = (np.array(part, np.float64) for part in (running.mean, running.var))
@@ -65,7 +68,7 @@ class Tracker:
     @staticmethod
     def suits(value: object) -> bool:
         fields = getattr(value, "__dict__", {})
-        return {"mean", "var", "count"} <= fields.keys() and hasattr(value, "update")
+        return {"mean", "var", "count"} <= fields.keys() and hasattr(type(value), "update")
 
     def start(self, moments: Moments, frozen: bool) -> None:
         running, self._seen, self._frozen = self._running, [], frozen

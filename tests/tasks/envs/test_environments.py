@@ -19,7 +19,7 @@ from decoupled.tasks.envs.factory import make_env
 from decoupled.tasks.envs.generators import Globals
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.envs.spaces import Interface
-from decoupled.tasks.envs.statistics import from_state, merged, to_state
+from decoupled.tasks.envs.statistics import from_tensors, merged, to_tensors
 from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.envs.workers import WorkerEnvironments
 
@@ -235,7 +235,7 @@ def test_running_statistics_are_those_of_all_episodes_for_any_workers():
         for found, right in zip(moments, expected, strict=True):
             np.testing.assert_allclose(found, right, rtol=1e-3)
     np.testing.assert_equal(statistics_after_a_batch(workers=3), statistics)
-    np.testing.assert_equal(from_state(to_state(statistics)), statistics)
+    np.testing.assert_equal(from_tensors(to_tensors(statistics)), statistics)
 
 
 @in_and_out_of_process

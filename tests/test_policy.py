@@ -1,0 +1,78 @@
+"""A trained policy in the user's own loop, and in `eval`."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.wrappers import NormalizeObservation
+from torch import nn
+
+import decoupled
+from decoupled.errors import InputError
+from decoupled.policy import load_policy
+from tests.helpers import small, train
+from tests.tasks.test_ppo import ppo
+from tests.toys import Countdown, Recall
+
+
+def episode(policy, env, seed):
+    """The observations, the actions and the return."""
+    policy.reset()
+    seen, actions, total, done = [env.reset(seed=seed)[0]], [], 0, False
+    while not done:
+        actions.append(policy.act(seen[-1]))
+        observation, reward, done, _, _ = env.step(actions[-1])
+        seen.append(observation)
+        total += reward
+    return seen, actions, total
+
+
+@pytest.fixture(scope="module")
+def recall(tmp_path_factory):
+    sizes = {"model__kind": "gru", "model__width": 16, "model__embedding": 8, "task__batch": 32}
+    folder = tmp_path_factory.mktemp("recall")
+    settings = {"steps": 30, "optimiser__lr": 0.01, "schedule__lag": 0, "loss__entropy": 0.3}
+    train(ppo("tests.toys:Recall", **settings, **sizes), folder)
+    return folder
+
+
+def test_a_loaded_policy_plays_with_its_memory(recall):
+    policy = load_policy(recall, greedy=True)
+    assert [episode(policy, Recall(), seed)[2] for seed in range(12)] == [1] * 12
+
+
+def test_sampled_actions_follow_from_the_seed_and_greedy_ones_from_nothing(recall):
+    def actions(**options):
+        policy = load_policy(recall, **options)
+        return [episode(policy, Recall(), 0)[1] for _ in range(8)]
+
+    assert actions(seed=1) == actions(seed=1) != actions(seed=2)
+    assert actions(seed=1, greedy=True) == actions(seed=2, greedy=True)
+
+
+def test_a_users_policy_comes_back_with_its_wrappers_statistics(tmp_path):
+    def make():
+        return NormalizeObservation(Countdown(lengths=[4]))
+
+    settings = {"steps": 3, "task.batch": 4, "checkpoint.every": 0, "mixing.controller": "none"}
+    trained = decoupled.train(
+        nn.Linear(6, 3), decoupled.Episodes(make), settings, run_dir=tmp_path, progress=False
+    ).model
+    policy = load_policy(tmp_path, nn.Linear(6, 3), make, greedy=True)
+    for env in (policy.make_env(), policy.prepare(make())):
+        seen, actions, _ = episode(policy, env, 0)
+        np.testing.assert_allclose(np.ravel(seen), (np.arange(4, -1, -1) - 2) / 2**0.5, atol=1e-4)
+        before = torch.eye(3)[[0, *actions[:-1]]]
+        flags = torch.eye(2)[[1, 0, 0, 0]]
+        inputs = torch.cat([torch.tensor(np.array(seen[:-1])), before, flags], 1)
+        assert trained(inputs).argmax(1).tolist() == actions
+    with pytest.raises(InputError, match="NormalizeObservation"):
+        policy.prepare(gym.make("CartPole-v1"))
+    with pytest.raises(InputError, match="give its `env`"):
+        load_policy(tmp_path, nn.Linear(6, 3))
+
+
+def test_a_run_without_episodes_has_no_policy(tmp_path):
+    train(small(steps=1), tmp_path)
+    with pytest.raises(InputError, match="not trained on episodes"):
+        load_policy(tmp_path)
