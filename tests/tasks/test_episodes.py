@@ -141,7 +141,7 @@ def test_an_environment_with_no_time_limit_gets_a_stated_cap():
 
 def test_the_papers_rewards_are_settings():
     def rewards(**changes):
-        env = task_of("decoupled/Explore-v0", **changes)._make()
+        env = task_of("decoupled/Explore-v0", **changes).make_env()
         env.action_space.seed(0)
         paid, news, penalties = 0, 0, set()
         for seed in range(200):
