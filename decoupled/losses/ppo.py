@@ -14,19 +14,20 @@ LARGEST_RATIO = 10.0
 
 
 class PPO(PolicyLoss):
-    """The network's last output is the value, and those before it are the policy's.
+    """The network's outputs are the policy's and then the value, if it has one.
 
     The targets are `action`, its `log_pi` when it was played, its `advantage` and the `return`.
     """
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
         settings, advantage = self.config.loss, targets["advantage"]
-        log_pi, entropy = self.policy.assess(outputs[0][:, :-1], targets["action"])
+        logits, value = outputs[0].tensor_split([self.policy.outputs], 1)
+        log_pi, entropy = self.policy.assess(logits, targets["action"])
         log_ratio = (log_pi - targets["log_pi"]).clamp(max=math.log(LARGEST_RATIO))
         ratio = log_ratio.exp()
         clipped = ratio.clamp(1 - settings.clip, 1 + settings.clip)
         gain = torch.minimum(ratio * advantage, clipped * advantage).mean()
-        error, entropy = (outputs[0][:, -1] - targets["return"]).square().mean(), entropy.mean()
+        error, entropy = (value - targets["return"][:, None]).square().sum(1).mean(), entropy.mean()
         loss = settings.value * error - gain - settings.entropy * entropy
         with torch.no_grad():
             kl, share = (ratio - 1 - log_ratio).mean(), (ratio != clipped).to(loss.dtype).mean()

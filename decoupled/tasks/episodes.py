@@ -9,19 +9,18 @@ import gymnasium as gym
 import msgspec
 import numpy as np
 import torch
-from torch import nn
 
 from decoupled.batch import Batch, Nest
-from decoupled.config import Config, import_factory
+from decoupled.config import Config
 from decoupled.config.registry import LOSSES, look_up
 from decoupled.errors import InputError
 from decoupled.losses.advantages import standardised_returns
 from decoupled.losses.loss import LossSpec
 from decoupled.losses.ppo import PPO
 from decoupled.losses.reinforce import Reinforce, describe_policy
-from decoupled.seeds import generator, seeded_torch
+from decoupled.seeds import generator
+from decoupled.tasks.custom_policy import traits_of
 from decoupled.tasks.envs.factory import ESCAPE, EXPLORE, EnvFactory, make_env
-from decoupled.tasks.envs.generators import borrowed_globals
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import from_tensors, merged, to_tensors
@@ -55,7 +54,8 @@ class EpisodeTask(Task):
         self.is_maze = any(kind.__name__ == "MazeEnv" for kind in type(bare).__mro__)
         self._name = getattr(factory, "__qualname__", config.task.env)
         self._module = type(bare).__module__
-        self._fewest = 2 if _has_batch_norm(config) else 1
+        traits = traits_of(config, self.example().tensors[0])
+        self._fewest = 2 if traits.has_batch_norm else 1
         if config.task.batch < self._fewest:
             raise InputError("a policy with batch normalisation needs task.batch of at least 2")
 
@@ -66,7 +66,14 @@ class EpisodeTask(Task):
             self.batches = self._ppo.updates
         elif config.schedule.policy_lag:
             raise InputError("schedule.policy_lag needs loss.kind = 'ppo'; set it to 0")
-        self.outputs = self.interface.policy.outputs + bool(self._ppo)  # PPO's last is the value
+        self.outputs = self.interface.policy.outputs
+        if self._ppo and traits.width == self.outputs:
+            self.notes += (
+                "the policy has no value output, so advantages are plain returns; "
+                f"for a value, give it {self.outputs + 1} outputs",
+            )
+        elif self._ppo:
+            self.outputs += 1
         self.late_targets = self.chunked = not self._ppo
         self.overlaps = not self._ppo and not self.statistics  # each batch starts from the last's
 
@@ -77,7 +84,7 @@ class EpisodeTask(Task):
         self.cap = limit or max(config.task.episode_cap, own_limit + 1)
         self.length = limit or own_limit or self.cap
         if not limit and not own_limit:
-            self.notes = (
+            self.notes += (
                 f"{self._name} has no time limit, so episodes are cut at "
                 f"task.episode_cap = {self.cap} steps",
             )
@@ -205,13 +212,3 @@ class EpisodeTask(Task):
         means = {name: float(values.mean()) for name, values in metrics.items()}
         counts = {"env_steps": int(lengths.sum())}
         return Outcome(len(scores), means | extra, torch.from_numpy(scores), counts)
-
-
-def _has_batch_norm(config: Config) -> bool:
-    if ":" not in config.model.kind:
-        return False
-    with borrowed_globals(), seeded_torch(generator(config.seed, "model")):
-        model = import_factory(config.model.kind, "model.kind")()
-    parts = model if isinstance(model, list | tuple) else [model]
-    modules = [each for part in parts if isinstance(part, nn.Module) for each in part.modules()]
-    return any(isinstance(each, nn.modules.batchnorm._BatchNorm) for each in modules)

@@ -48,18 +48,20 @@ class Experience(Struct, frozen=True):
         cls, step: int, rollout: Rollout, policy: Policy, loss: LossConfig, unit: float
     ) -> "Experience":
         valid, lengths, ended = rollout.valid, rollout.valid.sum(0), rollout.terminated
+        logits, value = rollout.outputs.tensor_split([policy.outputs], 1)
+        gae = loss.gae if value.numel() else 1.0  # with no value, only whole returns are unbiased
         values = np.zeros((len(valid) + 1, len(lengths)))
-        values[:-1][rollout.shown] = rollout.outputs[:, -1].numpy()
+        values[:-1][rollout.shown] = value.sum(1).numpy()
         values[lengths[ended], ended] = 0
         rewards = rollout.rewards / unit
-        advantage = generalised_advantages(rewards, values, valid, loss.discount, loss.gae)[valid]
+        advantage = generalised_advantages(rewards, values, valid, loss.discount, gae)[valid]
         standardised = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
 
         acted, dtype = torch.from_numpy(valid[rollout.shown]), rollout.inputs.dtype
         action = rollout.actions[acted]
         targets = {
             "action": action,
-            "log_pi": policy.assess(rollout.outputs[acted, :-1], action)[0],
+            "log_pi": policy.assess(logits[acted], action)[0],
             "advantage": torch.from_numpy(standardised).to(dtype),
             "return": torch.from_numpy(advantage + values[:-1][valid]).to(dtype),
         }

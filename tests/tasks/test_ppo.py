@@ -162,16 +162,17 @@ class Aim(gym.Env):
 @pytest.mark.parametrize(
     ("space", "answers", "outputs"),
     [
-        (spaces.Discrete(3, start=1), [3, 1], 3),
-        (spaces.MultiDiscrete([2, 3]), [[0, 2], [1, 1]], 5),
-        (spaces.MultiBinary(2), [[0, 1], [1, 1]], 2),
-        (spaces.Box(-2, 2, (1,)), [[-1], [0.7]], 2),
-        (spaces.Box(-2, 2, (1,), int), [[-1], [1]], 2),
+        (spaces.Discrete(3, start=1), [3, 1], 4),
+        (spaces.Discrete(3), [2, 0], 3),  # with no value
+        (spaces.MultiDiscrete([2, 3]), [[0, 2], [1, 1]], 6),
+        (spaces.MultiBinary(2), [[0, 1], [1, 1]], 3),
+        (spaces.Box(-2, 2, (1,)), [[-1], [0.7]], 3),
+        (spaces.Box(-2, 2, (1,), int), [[-1], [1]], 3),
     ],
 )
 def test_a_users_policy_learns_every_kind_of_action(space, answers, outputs, tmp_path):
     torch.manual_seed(0)
-    model = [nn.Linear(4 + spaces.flatdim(space), 16), nn.Tanh(), nn.Linear(16, outputs + 1)]
+    model = [nn.Linear(4 + spaces.flatdim(space), 16), nn.Tanh(), nn.Linear(16, outputs)]
     settings = {"loss.kind": "ppo", "loss.discount": 0.0, "loss.minibatches": 1, "steps": 16}
     settings |= {"task.batch": 24, "optimiser.lr": 0.02, "mixing.controller": "none"}
     task = decoupled.Episodes(lambda: Aim(space, answers))
