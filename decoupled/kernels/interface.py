@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from decoupled.kernels.routines import Routines
 from decoupled.kernels.wiring import Wiring
 
 
@@ -46,6 +47,7 @@ class Kernel(ABC):
     """The arithmetic of a layer of neurons. `Wiring` describes the flat weights."""
 
     name: str
+    routines: Routines = Routines()
 
     @abstractmethod
     def forward(

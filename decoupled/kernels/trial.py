@@ -1,20 +1,16 @@
-"""What `runtime.kernel = "auto"` becomes: on a GPU, Triton must prove itself right and faster."""
+"""A trial: all that a kernel does, on made-up numbers of a model's sizes."""
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from decoupled.kernels.batched import BatchedKernel
-from decoupled.kernels.choice import choose_kernel
 from decoupled.kernels.interface import AdamStep, Kernel, Signal
+from decoupled.kernels.routines import Products, Routines
 from decoupled.kernels.wiring import Wiring
 
-TOLERANCE = 5e-5  # of a result's largest element; TF32 would miss it tenfold
 _MOST_NEURONS, _MOST_SAMPLES = 512, 256  # so that the trial fits wherever the run does
+_ACTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -30,43 +26,12 @@ class Sizes:
     input_neurons: int = 0
 
 
-def resolve_auto(device: torch.device, dtype: torch.dtype, sizes: Sizes) -> tuple[str, str]:
-    """A value for `runtime.kernel`, and a sentence that says why.
-
-    Timings vary and kernels differ in their last bits, so a run asks once, for all its processes.
-    """
-    if device.type == "cpu":
-        name = choose_kernel("auto", device, dtype).name.partition("-")[0]
-        return name, f"took the {name} kernel: the fastest here for {dtype} on the CPU"
-    if dtype is not torch.float32:
-        return "torch", f"took the torch kernel: the Triton kernel does not run {dtype}"
-    return try_triton(device, sizes)
-
-
-def try_triton(device: torch.device, sizes: Sizes) -> tuple[str, str]:
-    plain, trial = BatchedKernel(), Trial(sizes, device, torch.float32)
-    expected = Trial(sizes, device, torch.float64).results(plain)
-    try:
-        triton = choose_kernel("triton", device, torch.float32)
-        for name, found in trial.results(triton).items():
-            miss = float((found - expected[name]).abs().max())
-            if not miss <= TOLERANCE * float(expected[name].abs().max()) + 1e-7:
-                return "torch", f"took the torch kernel: Triton's {name} is off by {miss:.2g}"
-        ours, theirs = (_milliseconds(partial(trial.results, k), device) for k in (triton, plain))
-    except Exception as error:  # Triton, its compilers and the driver each have their own
-        reason = " ".join(str(error).split())[-300:]
-        return "torch", f"took the torch kernel: Triton failed ({type(error).__name__}: {reason})"
-    name = "triton" if ours < theirs else "torch"
-    times = f"a trial takes {ours:.2f} ms with Triton and {theirs:.2f} ms with torch"
-    return name, f"took the {name} kernel: the two agree, and {times}"
-
-
 class Trial:
-    """All that a kernel does, on a layer of these sizes. The numbers do not depend on the dtype."""
+    """Its numbers do not depend on the device or the dtype."""
 
     def __init__(self, sizes: Sizes, device: torch.device, dtype: torch.dtype) -> None:
         self._draws = torch.Generator().manual_seed(0)
-        self._device, self._dtype = device, dtype
+        self._sizes, self._device, self._dtype = sizes, device, dtype
         width, n = min(sizes.width, _MOST_NEURONS), min(sizes.batch, _MOST_SAMPLES)
         wiring = self._wiring = self._wire(sizes, width)
         self._weights = self._normal(wiring.size(predictor=False)) * wiring.scale
@@ -80,6 +45,12 @@ class Trial:
         self._children = self._normal(width, width).softmax(1)
 
     def results(self, kernel: Kernel) -> dict[str, Tensor]:
+        found = self.layer(kernel)
+        for name, tensors in self.routines(kernel.routines).items():
+            found |= {f"{name}[{k}]": tensor for k, tensor in enumerate(tensors)}
+        return found
+
+    def layer(self, kernel: Kernel) -> dict[str, Tensor]:
         wiring, weights, g = self._wiring, self._weights, self._gradient.clone()
         if wiring.residual:
             output, trace = kernel.forward(wiring, weights, self._inputs[0])
@@ -112,6 +83,28 @@ class Trial:
             "sum for λ": kernel.moments(wiring, traces, g, p),
         }
 
+    def routines(self, routines: Routines) -> dict[str, tuple[Tensor, ...]]:
+        self._draws.manual_seed(1)
+        normal, slots, width = self._normal, self._sizes.slots, self._sizes.embedding or 2
+        features, n = self._wiring.outputs, self._inputs[0].shape[1] + 1
+        x, mean, scale = normal(features, n), normal(features), features**-0.5
+        logits, rewards, noise = normal(3, _ACTIONS, n)
+        action = torch.arange(n, device=self._device) % _ACTIONS
+        embedding = normal(width, _ACTIONS), normal(width), normal(width, width), normal(width)
+        head = normal(2, _ACTIONS, slots, features) * scale, normal(_ACTIONS, slots)
+        g, p = self._gradient, self._gradient + normal(*self._gradient.shape)
+        running, number = Products(self._lam - 1, self._lam, self._lam, self._lam[0]), self._lam[0]
+        return {
+            "embed": routines.embed(logits.T, *embedding),
+            "slot_logits": routines.slot_logits(x, *head),
+            "track": (running := routines.track(running, g, p, 0.5)),
+            "calibrate": routines.calibrate(running, 0.75),
+            "centre": routines.centre(x, mean, 0.25),
+            "expected_gradient": routines.expected_gradient(logits, rewards, 0.5, 0.25),
+            "misses": routines.misses(rewards, action, noise[0], number, 0.25),
+            "linear_lambda": routines.linear_lambda(x, noise, rewards, -number, number, 0.5),
+        }
+
     def _wire(self, sizes: Sizes, width: int) -> Wiring:
         q, outputs = sizes.neuron_dim, width * sizes.neuron_dim
         parents = torch.rand(width, width, generator=self._draws).argsort(1)[:, : sizes.parents]
@@ -131,15 +124,3 @@ def _first_step(value: Tensor) -> AdamStep:
     """From a second moment of zero, a step would be the sign of a gradient's rounding error."""
     moments = torch.zeros_like(value), torch.ones_like(value)
     return AdamStep(value, torch.empty_like(value), *moments, count=1, lr=0.1)
-
-
-def _milliseconds(function: Callable[[], object], device: torch.device) -> float:
-    """The best of a few turns, of which the first warms up."""
-    turns = []
-    for _ in range(5):
-        start = time.perf_counter()
-        function()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        turns.append(time.perf_counter() - start)
-    return 1000 * min(turns)

@@ -10,6 +10,8 @@ from torch import Tensor
 from decoupled.config import import_factory
 from decoupled.config.settings import MixingConfig
 from decoupled.errors import InputError
+from decoupled.kernels.routines import Calibration, Products, Routines
+from decoupled.kernels.routines import sampling_moments as sampling_moments
 from decoupled.tensors import State
 
 DECAY = 0.98
@@ -25,19 +27,14 @@ class Evidence:
     estimate: Callable[[], Tensor]  # the paper's λ for this batch alone, [units]; costly
 
 
-def sampling_moments(sums: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-    """v, c and |ebar|² of the paper, from Σ|e|², Σ<w, e>, |Σe|² and <Σw, Σe> over n samples."""
-    each, whole = sums.unflatten(0, (2, 2))
-    variance, covariance = each.sub(whole, alpha=1 / n).div_(n * (n - 1))
-    return variance, covariance, whole[0] / n**2
-
-
 class Controller:
     """Holds λ still. A subclass overrides `observe` and sets `state["lambda"]`.
 
     Whatever is in `state` (tensors and numbers) is checkpointed. Replace its tensors rather than
     change them in place: batches in flight hold on to the old ones.
     """
+
+    routines = Routines()  # a SparseNet layer puts its kernel's here
 
     def __init__(self, initial: Tensor, settings: MixingConfig) -> None:
         self.settings = settings
@@ -89,15 +86,14 @@ class CalibratedController(PaperController):
         super().__init__(initial, settings)
         products = {name: torch.zeros_like(initial) for name in ("gp", "pp", "gg")}
         self.state |= {**products, "square": initial.new_zeros(()), "seen": 0, "awake": False}
+        self._one = initial.new_ones(())
+        self._latest: tuple[Tensor, Calibration] | None = None
         self._weigh()
 
     def observe(self, evidence: Evidence) -> None:
-        g, p, state = evidence.received, evidence.predicted, self.state
-        gg = g.square().mean((1, 2))
-        batch = {"gp": (g * p).mean((1, 2)), "pp": p.square().mean((1, 2)), "gg": gg}
-        for name, value in (batch | {"square": gg.mean()}).items():
-            state[name] = value.lerp(state[name], DECAY)
-        state["seen"] += 1
+        products = self.routines.track(self._products, evidence.received, evidence.predicted, DECAY)
+        self.state |= products._asdict()
+        self.state["seen"] += 1
         self._weigh()
         if evidence.step % self.ESTIMATE_EVERY == 0 and self._awake:
             super().observe(evidence)
@@ -108,24 +104,32 @@ class CalibratedController(PaperController):
         return "probe" if step < self.FIRST_PROBES or step % self.PROBE_EVERY == 0 else "sleep"
 
     def scale(self) -> Tensor:
-        mean_square = self.state["square"] / (1 - DECAY ** max(self.state["seen"], 1))
-        return mean_square.sqrt().clamp(min=1e-20)
+        return self._calibration.scale
 
     def trust(self) -> Tensor:
         return self.state["trust"]
 
     def gauges(self) -> dict[str, Tensor]:
-        explained = self.state["explained"]
-        used = super().gauges() if self._awake else {"lambda": torch.ones_like(explained)}
-        return used | {"trust": self.trust().mean(), "explained": explained}
+        used = super().gauges() if self._awake else {"lambda": self._one}
+        return used | {"trust": self._calibration.mean_trust, "explained": self.state["explained"]}
 
     def read(self, gauges: dict[str, float]) -> None:
         self.state["awake"] = gauges["explained"] >= self.settings.wake_at
 
     def _weigh(self) -> None:
-        gp, pp, gg = (self.state[name] for name in ("gp", "pp", "gg"))
-        trust = self.state["trust"] = torch.where(pp > 0, gp / pp, 0.0).clamp(0, 1)
-        self.state["explained"] = (trust * gp).sum() / gg.sum().clamp(min=1e-37)
+        self.state |= {"trust": self._calibration.trust, "explained": self._calibration.explained}
+
+    @property
+    def _products(self) -> Products:
+        return Products(*(self.state[name] for name in Products._fields))
+
+    @property
+    def _calibration(self) -> Calibration:
+        """Made anew only after a batch or a restore has replaced the products."""
+        if self._latest is None or self._latest[0] is not self.state["gg"]:
+            filled = 1 - DECAY ** max(self.state["seen"], 1)
+            self._latest = self.state["gg"], self.routines.calibrate(self._products, filled)
+        return self._latest[1]
 
     @property
     def _awake(self) -> bool:

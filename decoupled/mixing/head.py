@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
-from decoupled.mixing.controllers import DECAY, sampling_moments
+from decoupled.kernels.routines import Routines, one_hot, slope
+from decoupled.mixing.controllers import DECAY
 from decoupled.mixing.mixer import Ends, Feedback, Prediction
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import State
@@ -19,20 +20,20 @@ class LinearRewards:
 
     IMITATION = 0.0  # weight of a cross-entropy from the policy to the action with the best Q
 
-    def __init__(self, state: State) -> None:
-        self.state = state
+    def __init__(self, state: State, routines: Routines) -> None:
+        self.state, self._routines = state, routines
 
     def predict(self, features: Tensor) -> Tensor:
         return self.state["w"] @ features + self.state["b"]
 
-    def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
-        """`chosen` is one-hot, [actions, samples]."""
+    def learn(self, features: Tensor, action: Tensor, reward: Tensor) -> None:
         state = self.state
         if state["late"] == 1:
             state["b"] = reward.mean()
-        miss = reward - (self.predict(features) * chosen).sum(0)
-        state["w"] = state["w"].addmm(chosen * miss, features.T, alpha=0.02)
-        state["b"] = state["b"] + max(1 / state["late"], 0.02) * miss.mean()
+        misses, state["b"] = self._routines.misses(
+            self.predict(features), action, reward, state["b"], max(1 / state["late"], 0.02)
+        )
+        state["w"] = state["w"].addmm(misses, features.T, alpha=0.02)
 
 
 class SoftmaxRewards(LinearRewards):
@@ -45,8 +46,9 @@ class SoftmaxRewards(LinearRewards):
     def predict(self, features: Tensor) -> Tensor:
         return self.state["b"] + self.state["span"] * self._logits(features).softmax(0)
 
-    def learn(self, features: Tensor, chosen: Tensor, reward: Tensor) -> None:
-        ascent = self._ascent(self._logits(features), chosen, reward)
+    def learn(self, features: Tensor, action: Tensor, reward: Tensor) -> None:
+        logits = self._logits(features)
+        ascent = self._ascent(logits, one_hot(action, logits), reward)
         self.state["w"] = self.state["w"].addmm(ascent, features.T, alpha=1.5)
 
     def _logits(self, features: Tensor) -> Tensor:
@@ -86,12 +88,7 @@ class ClusterRewards(SoftmaxRewards):
         right = log_right.exp()
         state["offsets"] = state["offsets"] - self.BALANCE * (right.mean(1, True) - 1 / len(right))
         weight = self.SHARPNESS * min(1, state["late"] / self.RAMP_STEPS)
-        return super()._ascent(logits, chosen, reward) + weight * _slope(right, log_right)
-
-
-def _slope(shares: Tensor, values: Tensor) -> Tensor:
-    """The gradient of <shares, values> at the logits of which `shares` is the softmax."""
-    return shares * (values - (shares * values).sum(0))
+        return super()._ascent(logits, chosen, reward) + weight * slope(right, log_right)
 
 
 class HeadMixer:
@@ -101,54 +98,47 @@ class HeadMixer:
     # A λ below this counts as 0, which spares every hidden layer a second backward pass.
     NEGLIGIBLE = 0.05
 
-    def __init__(self, settings: MixingConfig, entropy: float) -> None:
-        self._settings, self._entropy = settings, entropy
+    def __init__(
+        self, settings: MixingConfig, entropy: float, routines: Routines | None = None
+    ) -> None:
+        self._settings, self._entropy, self._routines = settings, entropy, routines or Routines()
         self._state: State = {}
 
     @property
     def _rewards(self) -> LinearRewards:
         models = {"linear": LinearRewards, "softmax": SoftmaxRewards, "clusters": ClusterRewards}
-        return models[self._settings.head](self._state)
+        return models[self._settings.head](self._state, self._routines)
 
     def predict(self, view: Ends, step: int) -> Prediction:
         state, (inputs, logits) = self._state, view
         if not state:
             self._start(view)
         state["early"] += 1
-        state["mean"] = state["mean"].lerp(inputs.mean(1), max(1 / state["early"], 0.01))
-        log_pi = logits.log_softmax(0)
-        pi, rewards = log_pi.exp(), self._rewards
-        expected = rewards.predict(self._features(inputs))
-        bonus = _slope(pi, -self._entropy * log_pi)
-        if rewards.IMITATION and state["late"]:
-            best = torch.zeros_like(pi).scatter_(0, expected.argmax(0, keepdim=True), 1.0)
-            bonus += rewards.IMITATION * (best - pi)
-        # From ascent on a sum to the gradient of a mean loss, as [actions, 1, samples].
-        predicted, bonus = (
-            (part / -pi.shape[1])[:, None] for part in (_slope(pi, expected), bonus)
+        rate, rewards = max(1 / state["early"], 0.01), self._rewards
+        state["mean"], features = self._routines.centre(inputs, state["mean"], rate)
+        imitation = rewards.IMITATION if state["late"] else 0.0
+        predicted, bonus = self._routines.expected_gradient(
+            logits, rewards.predict(features), self._entropy, imitation
         )
         opaque = state["read"] == 0
-        lam = (state["lambda"] * (not opaque)).expand(len(logits))
-        return Prediction(predicted, lam, opaque=opaque, bonus=bonus)
+        lam = (state["lambda"] * 0 if opaque else state["lambda"]).expand(len(logits))
+        return Prediction(predicted[:, None], lam, opaque=opaque, bonus=bonus[:, None])
 
     def fit(self, view: Ends, prediction: Prediction, feedback: Feedback) -> None:
         """The reward model learns in `observe`: fitted before, it would predict its own noise."""
 
     def observe(self, view: Ends, prediction: Prediction, feedback: Feedback) -> None:
         action, reward = feedback.targets["action"], feedback.targets["reward"]
-        state, (inputs, logits), samples = self._state, view, len(action)
+        state = self._state
         state["late"] += 1
-        chosen = torch.zeros_like(logits).scatter_(0, action[None], 1.0)
-        self._rewards.learn(self._features(inputs), chosen, reward)
-        if self._settings.head_lambda == "adaptive" and samples > 1:
+        _, features = self._routines.centre(view.inputs, state["mean"], 0.0)
+        self._rewards.learn(features, action, reward)
+        if self._settings.head_lambda == "adaptive" and len(action) > 1:
             assert prediction.received is not None
-            w = prediction.received[:, 0]
-            pair = torch.stack([prediction.predicted[:, 0] - w, w])  # [(e, w), actions, samples]
-            whole = (pair.flatten(0, 1) @ inputs.T).view(2, -1)
-            each = (pair * pair[0]).sum(1) @ inputs.square().sum(0)
-            _, c, miss = sampling_moments(torch.cat([each, whole @ whole[0]]), samples)
-            state["c"], state["miss"] = c.lerp(state["c"], DECAY), miss.lerp(state["miss"], DECAY)
-            state["lambda"] = (1 + state["c"] / state["miss"].clamp(min=1e-30)).clamp(0, 1)
+            signals = prediction.received[:, 0], prediction.predicted[:, 0]
+            state["c"], state["miss"], state["lambda"] = self._routines.linear_lambda(
+                view.inputs, *signals, state["c"], state["miss"], DECAY
+            )
 
     def gauges(self) -> dict[str, Tensor]:
         return {"lambda": self._state["lambda"]} if self._state else {}
@@ -162,10 +152,6 @@ class HeadMixer:
 
     def restore(self, state: State) -> None:
         self._state = state
-
-    def _features(self, inputs: Tensor) -> Tensor:
-        centred = inputs - self._state["mean"][:, None]
-        return centred.mul_(centred.square().sum(0).clamp(min=1e-24).rsqrt())
 
     def _start(self, view: Ends) -> None:
         zeros, features = view.inputs.new_zeros, len(view.inputs)

@@ -6,14 +6,12 @@ Its backward pass is written out, so that all time steps go back in one product.
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from decoupled.batch import Packing
+from decoupled.kernels.routines import LEAK
 from decoupled.models.block import Block, BlockContext, Tape
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import Gradients, Tensors, join
-
-LEAK = 0.01
 
 
 def orthogonal(draws: np.random.Generator, rows: int, columns: int) -> Tensor:
@@ -34,12 +32,11 @@ class Embedding(Block):
         super().__init__(context, Weights(values, context.optimiser()))
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        values = tape.values
-        hidden = functional.linear(inputs[0].flatten(1), values["weight0"], values["bias0"])
-        normed, _, inverse = torch.native_layer_norm(hidden, hidden.shape[1:], None, None, 1e-5)
-        tape.saved.append((normed, inverse))
-        output = functional.linear(normed, values["weight1"], values["bias1"])
-        return (functional.leaky_relu_(output, LEAK),)
+        weights = (tape.values[name] for name in ("weight0", "bias0", "weight1", "bias1"))
+        output, *saved = self.context.kernel.routines.embed(inputs[0].flatten(1), *weights)
+        if tape.training:
+            tape.saved.append(saved)
+        return (output,)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         (g,) = gradients

@@ -46,12 +46,12 @@ class SlotHead(Block):
         super().__init__(context, Weights(values, context.optimiser()))
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        both = tape.values["keys_and_maps"]
-        keys, maps = (both.flatten(0, 2) @ inputs[0].T).unflatten(0, both.shape[:3])
-        alpha = (keys * self._scale).softmax(1)  # [outputs, slots, samples]
-        values = maps + tape.values["biases"][:, :, None]
-        tape.saved.append((alpha, values))
-        return ((alpha * values).sum(1).T,)
+        logits, *saved = self.context.kernel.routines.slot_logits(
+            inputs[0].T, tape.values["keys_and_maps"], tape.values["biases"]
+        )
+        if tape.training:
+            tape.saved.append(saved)
+        return (logits.T,)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None

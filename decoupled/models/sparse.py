@@ -123,6 +123,7 @@ class SparseLayer(Block):
             )
             predictor = NeuronPredictor(self._predicting, self.EPSILON)
             self.mixer = HiddenMixer(predictor, wiring.neurons, flat, context.config.mixing)
+            self.mixer.controller.routines = context.kernel.routines
 
     def _draw(self, context: BlockContext, *, predictor: bool) -> Tensor:
         """Normal(0, 1 / d)."""

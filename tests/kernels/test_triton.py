@@ -9,8 +9,10 @@ import pytest
 import torch
 
 from decoupled.errors import InputError
-from decoupled.kernels import Sizes, choose_kernel, resolve_auto, trial
+from decoupled.kernels import Sizes, auto, choose_kernel, resolve_auto
 from decoupled.kernels.batched import BatchedKernel
+from decoupled.kernels.routines import Routines
+from decoupled.kernels.trial import Trial
 from tests.kernels.interpreter import interpreted, needs_triton
 from tests.kernels.oracle import check_layer, check_recurrence, make_case
 
@@ -55,6 +57,29 @@ def test_the_schedule_of_a_wide_layer(kernel):
     expected = BatchedKernel().schedule(*given)
     assert 0 < (torch.stack(expected) == 1).sum() < 140
     torch.testing.assert_close(kernel.schedule(*given), expected)
+
+
+@pytest.mark.parametrize(
+    "sizes", [Sizes(130, 1, 16, 1, 17, 66, 1), Sizes(2, 65, 17, 1, 2)], ids=str
+)
+def test_the_fused_routines_match_pytorch(kernel, sizes):
+    found = Trial(sizes, CPU, torch.float32).routines(kernel.routines)
+    expected = Trial(sizes, CPU, torch.float64).routines(Routines())
+    assert found.keys() == {name for name in vars(Routines) if not name.startswith("_")}
+    torch.testing.assert_close(found, expected, check_dtype=False, atol=2e-5, rtol=2e-5)
+
+
+def test_a_head_of_many_actions_is_left_to_pytorch(kernel):
+    (g, p), x, one = torch.randn(2, 33, 4), torch.randn(5, 4), torch.ones(())
+    found, expected = (
+        [
+            routines.expected_gradient(g, p, 0.1, 0.1),
+            routines.misses(g, torch.tensor([0, 32, 5, 32]), p[0], one, 0.5),
+            routines.linear_lambda(x, g, p, one, one, 0.5),
+        ]
+        for routines in (kernel.routines, Routines())
+    )
+    torch.testing.assert_close(found, expected)
 
 
 def test_it_saturates_and_passes_nan_on(kernel):
@@ -106,7 +131,7 @@ def launches_at(sizes):
 
     programs = {}
     with interpreted(note):
-        trial.Trial(sizes, CPU, torch.float32).results(choose_kernel("triton", CPU, torch.float32))
+        Trial(sizes, CPU, torch.float32).results(choose_kernel("triton", CPU, torch.float32))
     return {(programs[function], types) for function, types in found}
 
 
@@ -120,7 +145,7 @@ def test_it_compiles_with_no_spills_atomics_or_tf32(capability, tmp_path, monkey
     from decoupled.kernels.triton.tiles import OPTIONS
 
     launches = set().union(*map(launches_at, SHIPPED.values()))
-    assert len(launches) == len({program for program, _ in launches}) == 8  # once for all sizes
+    assert len(launches) == len({program for program, _ in launches}) == 16  # once for all sizes
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("TRITON_DUMP_PTXAS_LOG", "1")
     for program, types in launches:
@@ -146,8 +171,8 @@ def test_it_is_refused_where_it_cannot_run(monkeypatch):
 @pytest.mark.parametrize(("times", "winner"), [((1, 2), "triton"), ((2, 1), "torch")])
 def test_auto_takes_the_faster_of_two_that_agree(kernel, monkeypatch, times, winner):
     clock = iter(times)
-    monkeypatch.setattr(trial, "_milliseconds", lambda *_: next(clock))
-    name, why = trial.try_triton(CPU, TINY)
+    monkeypatch.setattr(auto, "_milliseconds", lambda *_: next(clock))
+    name, why = auto.try_triton(CPU, TINY)
     assert name == winner
     assert "{:.2f} ms with Triton and {:.2f} ms with torch".format(*times) in why
 
@@ -160,7 +185,7 @@ def test_auto_falls_back_from_a_wrong_result(factor):
             arguments[-1].mul_(factor)
 
     with interpreted(skew):
-        name, why = trial.try_triton(CPU, TINY)
+        name, why = auto.try_triton(CPU, TINY)
     assert name == "torch" and "prediction is off by" in why
 
 
@@ -169,20 +194,20 @@ def test_auto_falls_back_if_triton_fails_or_is_missing(monkeypatch):
         raise RuntimeError("Failed to find\nC compiler")
 
     with interpreted(fail):
-        name, why = trial.try_triton(CPU, TINY)
+        name, why = auto.try_triton(CPU, TINY)
     assert name == "torch" and "RuntimeError: Failed to find C compiler" in why
     monkeypatch.setitem(sys.modules, "decoupled.kernels.triton.kernel", None)
-    name, why = trial.try_triton(CPU, TINY)
+    name, why = auto.try_triton(CPU, TINY)
     assert name == "torch" and "needs Triton" in why
 
 
 @pytest.mark.slow
 def test_triton_is_imported_on_first_use_and_obeys_its_own_switch():
     script = (
-        "import sys, torch; from decoupled.kernels import Sizes, trial\n"
+        "import sys, torch; from decoupled.kernels import Sizes, auto\n"
         "assert 'triton' not in sys.modules\n"
-        "trial._milliseconds = lambda *_: 1\n"
-        "print(trial.try_triton(torch.device('cpu'), Sizes(1, 1, 1, 1, 1))[1])"
+        "auto._milliseconds = lambda *_: 1\n"
+        "print(auto.try_triton(torch.device('cpu'), Sizes(1, 1, 1, 1, 1))[1])"
     )
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
@@ -195,6 +220,6 @@ def test_triton_is_imported_on_first_use_and_obeys_its_own_switch():
 def test_a_real_gpu_agrees_and_repeats_its_bits(name):
     device = torch.device("cuda")
     assert "the two agree" in resolve_auto(device, torch.float32, SHIPPED[name])[1]
-    case = trial.Trial(SHIPPED[name], device, torch.float32)
+    case = Trial(SHIPPED[name], device, torch.float32)
     first, second = (case.results(choose_kernel("triton", device, torch.float32)) for _ in "12")
     assert all(torch.equal(first[key], second[key]) for key in first)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
 from decoupled.kernels.triton import passes, sums
+from decoupled.kernels.triton.routines import TritonRoutines
 from decoupled.kernels.triton.tables import Tables, make_tables
-from decoupled.kernels.triton.tiles import launch, tiles
+from decoupled.kernels.triton.tiles import contiguous, launch, require, tiles
 from decoupled.kernels.wiring import Wiring
 from decoupled.tensors import join
 
@@ -22,6 +23,7 @@ class TritonKernel(Kernel):
     """
 
     name = "triton"
+    routines = TritonRoutines()
 
     def __init__(self) -> None:
         self._known: WeakKeyDictionary[Wiring, Tables] = WeakKeyDictionary()
@@ -48,13 +50,13 @@ class TritonKernel(Kernel):
             state = below.new_empty(wiring.outputs, 0)
         elif below.shape[1] != (state.shape[1] if survivors is None else len(survivors)):
             raise ValueError(f"a state of {list(state.shape)} does not fit {list(below.shape)}")
-        return self._forward(wiring, weights, state.contiguous(), survivors, below, keep)
+        return self._forward(wiring, weights, state, survivors, below, keep)
 
     def join(self, traces: Sequence[Trace]) -> Sequence[Trace]:
         return [_joined(traces)]
 
     def predict(self, wiring: Wiring, weights: Tensor, traces: Sequence[Trace]) -> Tensor:
-        trace, own = _joined(traces), _checked(weights, wiring.size(predictor=True))
+        trace, own = _joined(traces), contiguous(weights, wiring.size(predictor=True))
         output = own.new_empty(wiring.neurons, wiring.q, trace.samples)
         grid = wiring.neurons, tiles(trace.samples, passes.SAMPLES)
         launch(passes.predict, grid, *self._layer(wiring, trace), own, output)
@@ -64,7 +66,7 @@ class TritonKernel(Kernel):
         n, step = trace.samples, gradient.stride(1)
         if gradient.stride() != (wiring.q * step, step, 1):  # one time step of a signal is fine
             gradient, step = gradient.contiguous(), n
-        _require(gradient, wiring.neurons, wiring.q, n)
+        require(gradient, wiring.neurons, wiring.q, n)
         output = gradient.new_empty(wiring.sources, n)
         rest = wiring.residual, output, wiring.sources
         self._gather(passes.backward, wiring, weights, trace, gradient, step, *rest)
@@ -81,10 +83,10 @@ class TritonKernel(Kernel):
         predicted: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         counts = [trace.samples for trace in traces]
-        mixed = _checked(received, wiring.neurons, wiring.q, offset := sum(counts))
+        mixed = _in_place(received, wiring.neurons, wiring.q, offset := sum(counts))
         if schedule:
             each = zip(schedule, counts, strict=True)
-            lam = join([_checked(row, wiring.neurons).expand(n, 1, -1) for row, n in each])
+            lam = join([contiguous(row, wiring.neurons).expand(n, 1, -1) for row, n in each])
             lam = lam.permute(2, 1, 0)
             mixed = torch.empty_like(received)
             if predicted is None:
@@ -104,7 +106,7 @@ class TritonKernel(Kernel):
 
     def schedule(self, last: Tensor, children: Tensor, rho: float, steps: int) -> list[Tensor]:
         width = len(last)
-        given = _checked(last.contiguous(), width), _checked(children.contiguous(), width, width)
+        given = contiguous(last, width), contiguous(children, width, width)
         result = last.new_empty(steps, width)
         launch(passes.schedule, (1,), result, *given, width, steps, float(rho))
         return list(result.unbind())
@@ -119,7 +121,7 @@ class TritonKernel(Kernel):
 
     def adam(self, step: AdamStep, gradient: Tensor, scale: Tensor | None = None) -> None:
         shape, size = step.value.shape, gradient.numel()
-        gradient = _checked(gradient.contiguous(), *shape)
+        gradient = contiguous(gradient, *shape)
         factor = gradient.new_empty(1, dtype=torch.float64) if scale is None else scale.double()
         grid = (tiles(size, sums.ELEMENTS),)
         launch(sums.adam, grid, *_adam(step, *shape), gradient, size, factor, scale is not None)
@@ -142,7 +144,7 @@ class TritonKernel(Kernel):
         keep: bool,
     ) -> tuple[Tensor, Trace]:
         n = below.shape[1]
-        _require(below, wiring.sources - len(state), n)
+        require(below, wiring.sources - len(state), n)
         kept = wiring.height(predictor=False) + wiring.slots + 2 * wiring.q
         trace = Trace(n, below.new_empty(wiring.columns + wiring.neurons * kept, n))
         output = below.new_empty(wiring.outputs, n)
@@ -151,12 +153,12 @@ class TritonKernel(Kernel):
             (wiring.neurons, tiles(n, passes.SAMPLES)),
             *self._layer(wiring, trace),
             *(
-                _checked(weights, wiring.size(predictor=False)),
+                contiguous(weights, wiring.size(predictor=False)),
                 wiring.rows,
                 wiring.residual,
                 output,
             ),
-            *(_checked(state, *state.shape), *state.shape, *self._thinning(wiring, survivors)),
+            *(contiguous(state, *state.shape), *state.shape, *self._thinning(wiring, survivors)),
             *(below, len(below), *below.stride()),
         )
         return output, trace if keep else Trace(n, None)
@@ -173,7 +175,14 @@ class TritonKernel(Kernel):
     ) -> None:
         _, bands, readers, band = self._tables(wiring)
         grid = len(bands) - 1, tiles(trace.samples, passes.SAMPLES)
-        given = _checked(weights, wiring.size(predictor=False)), signal, step, bands, readers, band
+        given = (
+            contiguous(weights, wiring.size(predictor=False)),
+            signal,
+            step,
+            bands,
+            readers,
+            band,
+        )
         launch(program, grid, *self._layer(wiring, trace), *given, *rest)
 
     def _sum(
@@ -208,22 +217,15 @@ class TritonKernel(Kernel):
         return self._known[wiring]
 
 
-def _require(tensor: Tensor, *shape: int) -> None:
-    """The programs trust their pointers, so every tensor from outside is checked here."""
-    if tensor.dtype is not torch.float32 or tensor.shape != shape:
-        found = f"{tensor.dtype} of {list(tensor.shape)}"
-        raise ValueError(f"the Triton kernel expected float32 of {list(shape)}, not {found}")
-
-
-def _checked(tensor: Tensor, *shape: int) -> Tensor:
-    _require(tensor, *shape)
+def _in_place(tensor: Tensor, *shape: int) -> Tensor:
+    """For a program to write, so a copy would not do."""
     if not tensor.is_contiguous():
         raise ValueError(f"the Triton kernel needs a contiguous tensor, not {tensor.stride()}")
-    return tensor
+    return require(tensor, *shape)
 
 
 def _signal(wiring: Wiring, trace: Trace, values: Tensor) -> Tensor:
-    return _checked(values.contiguous(), wiring.neurons, wiring.q, trace.samples)
+    return contiguous(values, wiring.neurons, wiring.q, trace.samples)
 
 
 def _joined(traces: Sequence[Trace]) -> Trace:
@@ -232,4 +234,4 @@ def _joined(traces: Sequence[Trace]) -> Trace:
 
 def _adam(step: AdamStep, *shape: int) -> tuple[Any, ...]:
     tensors = step.value, step.result, step.first, step.second
-    return *(_checked(tensor, *shape) for tensor in tensors), *step.corrections
+    return *(_in_place(tensor, *shape) for tensor in tensors), *step.corrections

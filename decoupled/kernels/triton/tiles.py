@@ -27,9 +27,10 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, triton.jit(function))
 
 
-def launch(function: Any, grid: tuple[int, ...], first: torch.Tensor, *others: object) -> None:
-    with torch.cuda.device_of(first):  # Triton launches on the current GPU, not the tensors' own
-        function[grid](first, *others, **OPTIONS)
+def launch(function: Any, grid: tuple[int, ...], *arguments: Any) -> None:
+    """The first argument is a tensor. Triton itself would take the current GPU, not its own."""
+    with torch.cuda.device_of(arguments[0]):
+        function[grid](*arguments, **OPTIONS)
 
 
 def is_interpreted() -> bool:
@@ -39,6 +40,19 @@ def is_interpreted() -> bool:
 
 def tiles(count: int, size: tl.constexpr) -> int:
     return -(-count // size.value)
+
+
+def require(tensor: torch.Tensor, *shape: int) -> torch.Tensor:
+    """The programs trust their pointers, so every tensor from outside is checked here."""
+    if tensor.dtype is not torch.float32 or tensor.shape != shape:
+        found = f"{tensor.dtype} of {list(tensor.shape)}"
+        raise ValueError(f"the Triton kernel expected float32 of {list(shape)}, not {found}")
+    return tensor
+
+
+def contiguous(tensor: torch.Tensor, *shape: int) -> torch.Tensor:
+    """For a program to read, row after row."""
+    return require(tensor, *shape).contiguous()
 
 
 class Matrix(NamedTuple):
@@ -97,3 +111,13 @@ def tanh(x: Tile) -> Tile:
     e, square = tl.exp(-2 * tl.abs(x)), tl.minimum(x * x, 1.0)
     near = x * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
     return tl.where(tl.abs(x) < 0.2, near, tl.where(x < 0, e - 1, 1 - e) / (1 + e))
+
+
+@inlined
+def softmax(x: Tile, height: int) -> tuple[Tile, Tile]:
+    """Down the first `height` rows, and its logarithm. Both are zero below them."""
+    real = (tl.arange(0, x.shape[0]) < height)[:, None]
+    shifted = x - tl.max(tl.where(real, x, -float("inf")), 0, keep_dims=True)
+    e = tl.where(real, tl.exp(shifted), 0.0)
+    total = tl.sum(e, 0, keep_dims=True)
+    return e / total, tl.where(real, shifted - tl.log(total), 0.0)
