@@ -3,22 +3,20 @@
 import json
 from contextlib import nullcontext
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
 from decoupled.batch import Batch, Nest
 from decoupled.config import load_config
-from decoupled.losses.distributions import Categorical
-from decoupled.losses.loss import LossSpec
-from decoupled.losses.reinforce import Reinforce, describe_policy
 from decoupled.models.sparse import SparseLayer, rows_of
 from decoupled.pipeline.messages import LossReport, Output, Report
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.data.images import Images
 from decoupled.tasks.envs.vector import Stepped
 from decoupled.tasks.episodes import EpisodeTask
-from decoupled.tasks.task import Predict, Task
+from decoupled.tasks.task import Predict
 from tests.helpers import SHARED, run_groups
 from tests.kernels.interpreter import interpreted, needs_triton
 
@@ -54,15 +52,27 @@ class RecordedBandit(Bandit):
         return self.data[f"step{step}/action"], self.data[f"step{step}/reward"].to(self.dtype)
 
 
+class Blank(gym.Env):
+    """It has the record's actions, and is never stepped."""
+
+    def __init__(self, actions):
+        self.observation_space = self.action_space = gym.spaces.Discrete(actions)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+
 class RecordedEpisodes(EpisodeTask):
-    """Its own environments and its own policy's sampler, which both read from the record."""
+    """It stands in for its own environments, and reads them and its actions from the record."""
+
+    environments = property(lambda self: self)
 
     def __init__(self, config, case, data):
-        Task.__init__(self, config)
-        self.data, self.inputs, self.outputs = data, case["inputs"], case["actions"]
-        self.cap, self.is_maze = case["time"], True
-        self._environments = self.interface = self.policy = self
-        self.loss = LossSpec.of(Reinforce, config, describe_policy(Categorical([self.outputs])))
+        self.data, self.inputs = data, case["inputs"]
+        super().__init__(config, lambda: Blank(case["actions"]))
+
+    def example(self):
+        return Nest((torch.zeros(2, self.inputs, dtype=self.dtype),))
 
     def play(self, step):
         play, outputs = super().play(step), None
@@ -74,12 +84,12 @@ class RecordedEpisodes(EpisodeTask):
             play.send(())
         return end.value.value
 
-    def reset(self, batch, seeds):
+    def choose(self, outputs, draws):
+        return self.data[self.prefix + "action"][self.tick, :, None].numpy()
+
+    def reset(self, batch, seeds, *_):
         self.prefix, self.tick = f"step{batch}/", 0
         return np.zeros((len(seeds), self.inputs))
-
-    def sample(self, logits, draws):
-        return self.data[self.prefix + "action"][self.tick, :, None].numpy()
 
     def step(self, batch, live, sampled):
         reward = self.data[self.prefix + "reward"][self.tick].numpy()[live]
@@ -88,13 +98,7 @@ class RecordedEpisodes(EpisodeTask):
         return Stepped(np.zeros((len(live), self.inputs)), reward, done, done)
 
     def release(self, batch):
-        pass
-
-    def describe(self):
-        return {}
-
-    def close(self):
-        pass
+        return []
 
 
 def views(block, values, prefix=""):
