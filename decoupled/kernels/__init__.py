@@ -2,7 +2,7 @@
 
 from decoupled.kernels.auto import resolve_auto
 from decoupled.kernels.choice import NOT_COMPILED, choose_kernel
-from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, TimeStep, Trace
 from decoupled.kernels.native import instruction_sets
 from decoupled.kernels.trial import Sizes
 from decoupled.kernels.wiring import Wiring
@@ -13,6 +13,7 @@ __all__ = [
     "Kernel",
     "Signal",
     "Sizes",
+    "TimeStep",
     "Trace",
     "Wiring",
     "choose_kernel",

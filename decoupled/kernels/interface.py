@@ -10,6 +10,7 @@ from torch import Tensor
 
 from decoupled.kernels.routines import Routines
 from decoupled.kernels.wiring import Wiring
+from decoupled.tensors import join
 
 
 class Trace(NamedTuple):
@@ -24,6 +25,18 @@ class Signal(NamedTuple):
 
     traces: Sequence[Trace]
     values: Tensor  # [neurons, q, samples]
+
+
+class TimeStep(NamedTuple):
+    """Its place in a batch of sequences."""
+
+    samples: int
+    survivors: Tensor | None  # which samples of the time step before go on; None is all
+
+    def indices(self) -> Tensor:
+        """The survivors, as a compiled kernel reads them."""
+        assert self.survivors is not None
+        return self.survivors.long().contiguous().view(self.samples)
 
 
 @dataclass(frozen=True)
@@ -96,25 +109,30 @@ class Kernel(ABC):
         wiring: Wiring,
         weights: Tensor,
         state: Tensor | None,
-        survivors: Tensor | None,
         below: Tensor,
+        steps: Sequence[TimeStep],
         *,
         keep: bool = True,
-    ) -> tuple[Tensor, Trace]:
-        """One time step of a recurrent layer. Its source is its last output, `state`, of which
-        `survivors` picks the samples that go on, and under that `below`. No state is zero."""
-        if state is None:
-            state = below.new_zeros(wiring.outputs, below.shape[1])
-        elif survivors is not None:
-            state = state.index_select(1, survivors)
-        return self.forward(wiring, weights, torch.cat([state, below]), keep=keep)
+    ) -> tuple[Tensor, list[Trace]]:
+        """Some time steps of a recurrent layer, joined along the samples, with a trace for each.
+
+        A time step's source is the output of the one before, and under that its samples of
+        `below`. `state` is the output before the first; None is zero.
+        """
+        outputs, traces = [], []
+        pieces = below.split_with_sizes([step.samples for step in steps], 1)
+        for step, piece in zip(steps, pieces, strict=True):
+            state, trace = self._time_step(wiring, weights, state, piece, step, keep)
+            outputs.append(state)
+            traces.append(trace)
+        return join(outputs, 1), traces
 
     def backward_in_time(
         self,
         wiring: Wiring,
         weights: Tensor,
         traces: Sequence[Trace],
-        survivors: Sequence[Tensor | None],
+        steps: Sequence[TimeStep],
         received: Tensor,
         schedule: Sequence[Tensor] = (),
         predicted: Tensor | None = None,
@@ -135,7 +153,7 @@ class Kernel(ABC):
             elif schedule:
                 torch.mul(gs[t], schedule[t].view(-1, 1, 1), out=mixes[t])
             at_source = self.backward(wiring, weights, traces[t], mixes[t])
-            earlier, picked = at_source[:size].view(gs[t].shape), survivors[t]
+            earlier, picked = at_source[:size].view(gs[t].shape), steps[t].survivors
             if t and picked is None:
                 gs[t - 1].add_(earlier)
             elif t and picked is not None:
@@ -149,3 +167,18 @@ class Kernel(ABC):
         for _ in range(steps - 1):
             rows.append(rows[-1].addmv(children, 1 - rows[-1], alpha=rho).clamp_(max=1))
         return rows[::-1]
+
+    def _time_step(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        state: Tensor | None,
+        below: Tensor,
+        step: TimeStep,
+        keep: bool,
+    ) -> tuple[Tensor, Trace]:
+        if state is None:
+            state = below.new_zeros(wiring.outputs, step.samples)
+        elif step.survivors is not None:
+            state = state.index_select(1, step.survivors)
+        return self.forward(wiring, weights, torch.cat([state, below]), keep=keep)

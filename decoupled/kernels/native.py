@@ -12,14 +12,17 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, TimeStep, Trace
 from decoupled.kernels.wiring import Wiring
 
 _LANES = {"avx512": 16, "avx2": 8, "portable": 4}
+_IN_TIME = (c_void_p,) * 3 + (c_int64, c_void_p)
 _ARGUMENTS = {
     "forward": (c_void_p,) * 3,
     "predict": (c_void_p,) * 3 + (c_int64,),
     "backward": (c_void_p,) * 3,
+    "forward_in_time": (*_IN_TIME, c_void_p, c_int64, c_int64, c_void_p, c_int64, c_int64),
+    "backward_in_time": (*_IN_TIME, *(c_void_p,) * 4),
     "gradient": (c_void_p, c_void_p, c_int64, c_int64, c_void_p, c_void_p),
     "moments": (c_void_p, c_void_p, c_int64, c_void_p),
     "adam": (c_void_p, c_void_p, c_int64),
@@ -71,10 +74,9 @@ class NativeKernel(Kernel):
     def forward(
         self, wiring: Wiring, weights: Tensor, source: Tensor, *, keep: bool = True
     ) -> tuple[Tensor, Trace]:
-        source, n, lanes = source.contiguous(), source.shape[1], _LANES[self._instructions]
-        kept = wiring.height(predictor=False) + wiring.q * wiring.residual
-        saved = source.new_empty(wiring.neurons * kept * -(-n // lanes) * lanes if keep else 0)
-        output = source.new_empty(wiring.neurons * wiring.q, n)
+        source, n = source.contiguous(), source.shape[1]
+        saved = source.new_empty(self._saved_size(wiring, n) if keep else 0)
+        output = source.new_empty(wiring.outputs, n)
         addresses = _address(source, wiring.sources * n), saved.data_ptr()
         part = array("q", (*addresses, output.data_ptr(), 0, n, n))
         own = _address(weights, wiring.size(predictor=False))
@@ -92,13 +94,64 @@ class NativeKernel(Kernel):
         n, stride = trace.samples, gradient.stride(1)
         if gradient.stride() != (wiring.q * stride, stride, 1):  # one tick of a signal is fine
             gradient, stride = gradient.contiguous(), n
-        if gradient.shape != (wiring.neurons, wiring.q, n) or gradient.dtype is not torch.float32:
-            raise ValueError(f"a {gradient.dtype} gradient of {list(gradient.shape)} does not fit")
+        _require(gradient, wiring.neurons, wiring.q, n)
         output = weights.new_empty(wiring.sources, n)
         part = array("q", (*trace.saved[0], gradient.data_ptr(), output.data_ptr(), n, stride))
         own = _address(weights, wiring.size(predictor=False))
         self._call("backward", self._layer(wiring), own, part.buffer_info()[0])
         return output
+
+    def forward_in_time(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        state: Tensor | None,
+        below: Tensor,
+        steps: Sequence[TimeStep],
+        *,
+        keep: bool = True,
+    ) -> tuple[Tensor, list[Trace]]:
+        counts = [step.samples for step in steps]
+        _require(below, wiring.sources - wiring.outputs, total := sum(counts))
+        sizes = [self._saved_size(wiring, n) * keep for n in counts]
+        saved, sources = below.new_empty(sum(sizes)), below.new_empty(wiring.sources * total)
+        traces, kept, source = [], saved.data_ptr(), sources.data_ptr()
+        for n, size in zip(counts, sizes, strict=True):
+            traces.append(Trace(n, ((source, kept), sources, saved)))
+            kept, source = kept + 4 * size, source + 4 * wiring.sources * n
+        last = (0, 0, 0)
+        if state is not None:
+            state = _require(state.contiguous(), wiring.outputs, state.shape[1])
+            last = state.data_ptr(), state.shape[1], state.shape[1]
+        output = below.new_empty(wiring.outputs, total)
+        given = *last, below.data_ptr(), *below.stride()
+        self._in_time("forward_in_time", wiring, weights, Signal(traces, output), steps, *given)
+        return output, traces
+
+    def backward_in_time(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        traces: Sequence[Trace],
+        steps: Sequence[TimeStep],
+        received: Tensor,
+        schedule: Sequence[Tensor] = (),
+        predicted: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        mixed, size = torch.empty_like(received) if schedule else received, received.numel()
+        lams = array("q", (_address(lam, wiring.neurons) for lam in schedule))
+        predicted = None if predicted is None else predicted.contiguous()
+        below = received.new_empty(wiring.sources - wiring.outputs, received.shape[2])
+        if len(steps) != len(traces) or len(lams) not in (0, len(traces)):
+            raise ValueError("the traces, the time steps and the schedule differ in length")
+        self._in_time(
+            *("backward_in_time", wiring, weights, Signal(traces, mixed), steps),
+            lams.buffer_info()[0] if lams else None,
+            _address(received, size),
+            None if predicted is None else _address(predicted, size),
+            below.data_ptr(),
+        )
+        return mixed, below
 
     def gradient(self, wiring: Wiring, signals: Sequence[Signal], *, predictor: bool) -> Tensor:
         output = signals[0].values.new_empty(wiring.size(predictor=predictor))
@@ -134,6 +187,25 @@ class NativeKernel(Kernel):
             parts += _parts(wiring, *signal)
         self._call("gradient", self._layer(wiring), *_span(parts), predictor, *targets)
 
+    def _in_time(
+        self,
+        name: str,
+        wiring: Wiring,
+        weights: Tensor,
+        signal: Signal,
+        steps: Sequence[TimeStep],
+        *rest: object,
+    ) -> None:
+        rows = [None if s.survivors is None else s.indices() for s in steps]
+        survivors = array("q", (0 if each is None else each.data_ptr() for each in rows))
+        own, parts = _address(weights, wiring.size(predictor=False)), _parts(wiring, *signal)
+        self._call(name, self._layer(wiring), own, *_span(parts), survivors.buffer_info()[0], *rest)
+
+    def _saved_size(self, wiring: Wiring, n: int) -> int:
+        kept = wiring.height(predictor=False) + wiring.q * wiring.residual
+        lanes = _LANES[self._instructions]
+        return wiring.neurons * kept * -(-n // lanes) * lanes
+
     def _layer(self, wiring: Wiring) -> object:
         if wiring not in self._layers:
             wiring.check_rows()
@@ -147,7 +219,10 @@ class NativeKernel(Kernel):
         return byref(layer)
 
     def _call(self, name: str, *arguments: object) -> None:
-        if self._functions[name](*arguments):
+        failure = self._functions[name](*arguments)
+        if failure == 2:
+            raise ValueError("a time step's samples do not continue those of the one before")
+        if failure:
             raise MemoryError(f"the native kernel could not allocate memory for `{name}`")
 
 
@@ -158,6 +233,14 @@ def _address(tensor: Tensor, size: int) -> int:
     if tensor.numel() != size:
         raise ValueError(f"expected {size} numbers, but got a tensor of {list(tensor.shape)}")
     return tensor.data_ptr()
+
+
+def _require(tensor: Tensor, *shape: int) -> Tensor:
+    """For a tensor whose strides the C code is told."""
+    if tensor.dtype is not torch.float32 or not tensor.is_cpu or tensor.shape != shape:
+        found = f"{tensor.type()} of {list(tensor.shape)}"
+        raise ValueError(f"expected float32 of {list(shape)} on the CPU, not {found}")
+    return tensor
 
 
 def _parts(wiring: Wiring, traces: Sequence[Trace], signal: Tensor, other: int = 0) -> "array[int]":

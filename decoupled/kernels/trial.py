@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from decoupled.kernels.interface import AdamStep, Kernel, Signal
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, TimeStep
 from decoupled.kernels.routines import Products, Routines
 from decoupled.kernels.wiring import Wiring
 
@@ -37,10 +37,13 @@ class Trial:
         self._weights = self._normal(wiring.size(predictor=False)) * wiring.scale
         self._predictor = self._normal(wiring.size(predictor=True)) * wiring.scale
         # A recurrent layer gets three time steps, and loses half of its episodes before the last.
-        self._survivors = [None, None, torch.arange(0, n, 2, device=device)]
-        counts = [n] if wiring.residual else [n, n, (n + 1) // 2]
-        self._inputs = [self._normal(sizes.embedding or wiring.sources, k) for k in counts]
-        self._gradient = self._normal(width, wiring.q, sum(counts))
+        self._steps = [TimeStep(n, None)]
+        if not wiring.residual:
+            half = torch.arange(0, n, 2, device=device)
+            self._steps += [TimeStep(n, None), TimeStep(len(half), half)]
+        samples = sum(step.samples for step in self._steps)
+        self._input = self._normal(sizes.embedding or wiring.sources, samples)
+        self._gradient = self._normal(width, wiring.q, samples)
         self._lam = self._normal(width).sigmoid()
         self._children = self._normal(width, width).softmax(1)
 
@@ -53,19 +56,16 @@ class Trial:
     def layer(self, kernel: Kernel) -> dict[str, Tensor]:
         wiring, weights, g = self._wiring, self._weights, self._gradient.clone()
         if wiring.residual:
-            output, trace = kernel.forward(wiring, weights, self._inputs[0])
+            output, trace = kernel.forward(wiring, weights, self._input)
             traces, mixed = [trace], g
             p = kernel.predict(wiring, self._predictor, traces)
             below = kernel.backward(wiring, weights, trace, g)
         else:
-            traces, state = [], None
-            for tick in zip(self._survivors, self._inputs, strict=True):
-                output, trace = kernel.forward_in_time(wiring, weights, state, *tick)
-                traces, state = [*traces, trace], output
+            output, traces = kernel.forward_in_time(wiring, weights, None, self._input, self._steps)
             p = kernel.predict(wiring, self._predictor, traces)
             schedule = kernel.schedule(self._lam, self._children, 0.1, len(traces))
             mixed, below = kernel.backward_in_time(
-                wiring, weights, traces, self._survivors, g, schedule, p
+                wiring, weights, traces, self._steps, g, schedule, p
             )
         traces = list(kernel.join(traces))
         fused, apart = _first_step(weights), _first_step(self._predictor)
@@ -86,7 +86,7 @@ class Trial:
     def routines(self, routines: Routines) -> dict[str, tuple[Tensor, ...]]:
         self._draws.manual_seed(1)
         normal, slots, width = self._normal, self._sizes.slots, self._sizes.embedding or 2
-        features, n = self._wiring.outputs, self._inputs[0].shape[1] + 1
+        features, n = self._wiring.outputs, self._steps[0].samples + 1
         x, mean, scale = normal(features, n), normal(features), features**-0.5
         logits, rewards, noise = normal(3, _ACTIONS, n)
         action = torch.arange(n, device=self._device) % _ACTIONS

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Packing, time_steps
-from decoupled.kernels import Signal
+from decoupled.kernels import Signal, TimeStep
 from decoupled.models.block import BlockContext, Tape
 from decoupled.models.sparse import SparseLayer, draw_distinct, rows_of
-from decoupled.tensors import Gradients, Tensors, join, plus
+from decoupled.tensors import Gradients, Tensors, plus
 
 
 class RecurrentLayer(SparseLayer):
@@ -33,17 +33,17 @@ class RecurrentLayer(SparseLayer):
         return cls(context, [torch.cat(rows, 1)], 2 * size, False)
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        carry, weights, states = tape.carry, tape.values["neurons"], []
+        carry, below = tape.carry, inputs[0]
         before = None if carry.state is None else carry.state.shape[1]
-        for below, survivors in time_steps(inputs[0], packing, before):
-            carry.state, trace = self.context.kernel.forward_in_time(
-                self.wiring, weights, carry.state, survivors, below.T, keep=tape.training
-            )
-            states.append(carry.state)
-            if tape.training:
-                tape.saved.append(trace)
-                carry.survivors.append(survivors)
-        return (join(states, 1).T,)
+        steps = [TimeStep(x.shape[0], rows) for x, rows in time_steps(below, packing, before)]
+        output, traces = self.context.kernel.forward_in_time(
+            self.wiring, tape.values["neurons"], carry.state, below.T, steps, keep=tape.training
+        )
+        carry.state = output[:, -steps[-1].samples :] if steps[1:] else output
+        if tape.training:
+            tape.saved += traces
+            carry.steps += steps
+        return (output.T,)
 
     def backward(self, tape: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
         prediction, above = tape.prediction, received[0] if received else None
@@ -58,7 +58,7 @@ class RecurrentLayer(SparseLayer):
         else:
             return ()
         mixed, below = self.context.kernel.backward_in_time(
-            self.wiring, weights, tape.saved, tape.carry.survivors, g, schedule, predicted
+            self.wiring, weights, tape.saved, tape.carry.steps, g, schedule, predicted
         )
         if prediction:
             prediction.received = plus(prediction.received, g)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Packing
-from decoupled.kernels import Signal, Trace, Wiring
+from decoupled.kernels import Signal, TimeStep, Trace, Wiring
 from decoupled.mixing.mixer import HiddenMixer
 from decoupled.mixing.predictors import NeuronPredictor
 from decoupled.models.block import Block, BlockContext, Tape
@@ -32,7 +32,7 @@ class Carry:
 
     joined: Sequence[Trace] = ()  # those traces, joined once the batch is complete
     state: Tensor | None = None  # a recurrent layer's last output
-    survivors: list[Tensor | None] = dataclasses.field(default_factory=list)  # at each time step
+    steps: list[TimeStep] = dataclasses.field(default_factory=list)
 
 
 class SparseLayer(Block):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import torch
 
-from decoupled.kernels import AdamStep, Signal, Wiring
+from decoupled.kernels import AdamStep, Signal, TimeStep, Wiring
 
 
 def make_case(neurons, q, slots, fans, ticks, residual):
@@ -156,13 +156,13 @@ def check_recurrence(kernels, sizes, mixing):
 
     for kernel in kernels:
         own, x, total, *rest = in_dtype_of(kernel, [weights, below.detach(), g.clone(), *given])
-        states, traces, rest[:1] = [None], [], map(list, rest[:1])
-        for tick in zip(survivors, x.split(counts, 1), strict=True):
-            state, trace = kernel.forward_in_time(wiring, own, states[-1], *tick)
-            states.append(state)
-            traces.append(trace)
-        found = {"output": torch.cat(states[1:], 1), "received": total}
+        steps, schedule = list(map(TimeStep, counts, survivors)), map(list, rest[:1])
+        outputs, traces = kernel.forward_in_time(wiring, own, None, x[:, : counts[0]], steps[:1])
+        if steps[1:]:  # a second chunk goes on from the first
+            later, more = kernel.forward_in_time(wiring, own, outputs, x[:, counts[0] :], steps[1:])
+            outputs, traces = torch.cat([outputs, later], 1), traces + more
+        found = {"output": outputs, "received": total}
         found["mixed"], found["below"] = kernel.backward_in_time(
-            wiring, own, traces, survivors, total, *rest
+            wiring, own, traces, steps, total, *schedule, *rest[1:]
         )
         assert_match(kernel, found, expected)

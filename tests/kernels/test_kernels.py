@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from decoupled.kernels import instruction_sets
+from decoupled.kernels import Sizes, TimeStep, instruction_sets
 from decoupled.kernels.batched import BatchedKernel
 from decoupled.kernels.native import NativeKernel
+from decoupled.kernels.trial import Trial
 from tests.kernels.oracle import all_results, check_layer, check_recurrence, make_case
 
 KERNELS = [BatchedKernel(), *map(NativeKernel, instruction_sets())]
@@ -54,6 +55,23 @@ def test_native_bits_do_not_depend_on_threads(name, sizes):
         torch.set_num_threads(threads)
         results.append(all_results(NativeKernel(name), case, sizes[4]))
     assert all(torch.equal(other[key], results[0][key]) for other in results for key in other)
+
+
+@pytest.mark.parametrize("name", instruction_sets())
+def test_native_bits_through_time_do_not_depend_on_threads(name):
+    trial, results = Trial(Sizes(9, 3, 2, 2, 70, 5, 4), torch.device("cpu"), torch.float32), []
+    for threads in (1, 2, 5):
+        torch.set_num_threads(threads)
+        results.append(trial.layer(NativeKernel(name)))
+    torch.testing.assert_close(results[1:], results[:1] * 2, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("survivors", [None, torch.tensor([3]), torch.tensor([-1])], ids=str)
+def test_native_refuses_samples_that_continue_none(survivors):
+    wiring, weights, *_ = make_case(2, 1, 1, [2], [1], False)
+    steps = [TimeStep(3, None), TimeStep(1, survivors)]
+    with pytest.raises(ValueError, match="do not continue"):
+        KERNELS[1].forward_in_time(wiring, weights.float(), None, torch.ones(3, 4), steps)
 
 
 @pytest.mark.parametrize("name", instruction_sets())

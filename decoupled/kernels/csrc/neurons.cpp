@@ -1,5 +1,6 @@
-// The passes over a whole layer that native.py calls, threaded over neurons. Each returns 0, or 1
-// if it ran out of memory. No sum's order depends on the number of threads.
+// The passes over a whole layer that native.py calls, threaded over neurons. Each returns 0, 1 if
+// it ran out of memory, or 2 for a survivor that does not exist. No sum's order depends on the
+// number of threads.
 #include <stdlib.h>
 #ifdef _OPENMP
 #include <omp.h>
@@ -122,6 +123,20 @@ inline void add_row(float* to, const float* from, Index count) {
       store(to + c, load(to + c, count - c) + load(from + c, count - c), count - c);
 }
 
+// Whether each of n samples continues one of the `before` samples of the time step before.
+bool continues(const Index* survivors, Index n, Index before) {
+  for (Index c = 0; survivors && c < n; ++c)
+    if (survivors[c] < 0 || survivors[c] >= before) return false;
+  return survivors || n == before;
+}
+
+// lambda g + (1 - lambda) p, from the nearer end, so that 0 and 1 are exact. No p is zero.
+void mix(float lambda, const float* g, const float* p, float* mixed, Index n) {
+  const float* end = lambda < .5f ? p : g;
+  const float share = lambda < .5f ? lambda : lambda - 1;
+  for (Index c = 0; c < n; ++c) mixed[c] = p ? end[c] + share * (g[c] - p[c]) : lambda * g[c];
+}
+
 }  // namespace
 
 // part.signal = the layer's output. Keeps what the other passes need in part.saved, if given.
@@ -203,6 +218,56 @@ EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
       if (first_row <= layer.rows[k] && layer.rows[k] < last_row)
         add_row(part.other + layer.rows[k] * n, left.data + k * n, n);
   });
+}
+
+// `forward` for one part after another. A part's source is made here, from the output before it,
+// whose samples survivors[t] picks if given, and from its own samples of `below`.
+EXPORT(forward_in_time)(const Layer& layer, const float* weights, const Part* parts, Index count,
+                        const Index* const* survivors, const float* state, Index before, Index stride,
+                        const float* below, Index row_step, Index sample_step) {
+  const Index size = layer.neurons * layer.q;
+  for (Index t = 0; t < count; ++t) {
+    const Index n = parts[t].n, *picked = survivors[t];
+    if (state && !continues(picked, n, before)) return 2;
+    float* to = const_cast<float*>(parts[t].source);
+    for (Index row = 0; row < size; ++row, to += n)
+      if (!state) memset(to, 0, 4 * n);
+      else if (!picked) memcpy(to, state + row * stride, 4 * n);
+      else for (Index c = 0; c < n; ++c) to[c] = state[row * stride + picked[c]];
+    for (Index row = 0; row < layer.sources - size; ++row, to += n)
+      for (Index c = 0; c < n; ++c) to[c] = below[row * row_step + c * sample_step];
+    if (const int failure = NAME(forward, INSTRUCTIONS)(layer, weights, parts[t])) return failure;
+    state = parts[t].signal, before = n, stride = parts[t].stride;
+    below += n * sample_step;
+  }
+  return 0;
+}
+
+// As `Kernel.backward_in_time`. The parts' signals are the mixed gradient, and `received`,
+// `predicted` and `below` are laid out like it. With no `schedule`, it is `received` itself.
+EXPORT(backward_in_time)(const Layer& layer, const float* weights, const Part* parts, Index count,
+                         const Index* const* survivors, const float* const* schedule,
+                         float* received, const float* predicted, float* below) {
+  const Index size = layer.neurons * layer.q, stride = parts[0].stride;
+  for (Index t = count - 1; t >= 0; --t) {
+    Part part = parts[t];
+    const Index n = part.n, offset = part.signal - parts[0].signal, *picked = survivors[t];
+    if (t && !continues(picked, n, parts[t - 1].n)) return 2;
+    for (Index row = 0, at = offset; schedule && row < size; ++row, at += stride)
+      mix(schedule[t][row / layer.q], received + at, predicted ? predicted + at : nullptr,
+          parts[0].signal + at, n);
+    const Buffer sent(layer.sources * n);
+    if (!(part.other = sent.data)) return 1;
+    if (const int failure = NAME(backward, INSTRUCTIONS)(layer, weights, part)) return failure;
+    for (Index row = 0; t && row < size; ++row) {
+      float* earlier = received + row * stride + offset - parts[t - 1].n;
+      if (!picked) add_row(earlier, sent.data + row * n, n);
+      else for (Index c = 0; c < n; ++c) earlier[picked[c]] += sent.data[row * n + c];
+    }
+    for (Index row = size; row < layer.sources; ++row)
+      memcpy(below + (row - size) * stride + offset, sent.data + row * n, 4 * n);
+  }
+  return 0;
 }
 
 // The parameters' gradient, summed over the parts: the predictor's if `linear`, else the policy's.

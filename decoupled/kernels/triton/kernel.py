@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from decoupled.kernels.interface import AdamStep, Kernel, Signal, Trace
+from decoupled.kernels.interface import AdamStep, Kernel, Signal, TimeStep, Trace
 from decoupled.kernels.triton import passes, sums
 from decoupled.kernels.triton.routines import TritonRoutines
 from decoupled.kernels.triton.tables import Tables, make_tables
@@ -34,23 +34,8 @@ class TritonKernel(Kernel):
     def forward(
         self, wiring: Wiring, weights: Tensor, source: Tensor, *, keep: bool = True
     ) -> tuple[Tensor, Trace]:
-        return self._forward(wiring, weights, source.new_empty(0, 0), None, source, keep)
-
-    def forward_in_time(
-        self,
-        wiring: Wiring,
-        weights: Tensor,
-        state: Tensor | None,
-        survivors: Tensor | None,
-        below: Tensor,
-        *,
-        keep: bool = True,
-    ) -> tuple[Tensor, Trace]:
-        if state is None:
-            state = below.new_empty(wiring.outputs, 0)
-        elif below.shape[1] != (state.shape[1] if survivors is None else len(survivors)):
-            raise ValueError(f"a state of {list(state.shape)} does not fit {list(below.shape)}")
-        return self._forward(wiring, weights, state, survivors, below, keep)
+        step = TimeStep(source.shape[1], None)
+        return self._forward(wiring, weights, source.new_empty(0, 0), source, step, keep)
 
     def join(self, traces: Sequence[Trace]) -> Sequence[Trace]:
         return [_joined(traces)]
@@ -77,7 +62,7 @@ class TritonKernel(Kernel):
         wiring: Wiring,
         weights: Tensor,
         traces: Sequence[Trace],
-        survivors: Sequence[Tensor | None],
+        steps: Sequence[TimeStep],
         received: Tensor,
         schedule: Sequence[Tensor] = (),
         predicted: Tensor | None = None,
@@ -99,7 +84,7 @@ class TritonKernel(Kernel):
             self._gather(
                 *(passes.backward_in_time, wiring, weights, traces[t], mixed, received.shape[2]),
                 *(received, wiring.outputs, below, len(below), offset, counts[t - 1] if t else 0),
-                *self._thinning(wiring, survivors[t]),
+                *self._thinning(wiring, steps[t]),
                 *((schedule[t - 1], True) if schedule else (received, False)),
             )
         return mixed, below
@@ -134,13 +119,28 @@ class TritonKernel(Kernel):
         launch(sums.moments, (wiring.neurons,), *self._layer(wiring, trace), *pair, output)
         return output
 
+    def _time_step(
+        self,
+        wiring: Wiring,
+        weights: Tensor,
+        state: Tensor | None,
+        below: Tensor,
+        step: TimeStep,
+        keep: bool,
+    ) -> tuple[Tensor, Trace]:
+        if state is None:
+            state = below.new_empty(wiring.outputs, 0)
+        elif step.survivors is None:
+            require(state, wiring.outputs, step.samples)
+        return self._forward(wiring, weights, state, below, step, keep)
+
     def _forward(
         self,
         wiring: Wiring,
         weights: Tensor,
         state: Tensor,
-        survivors: Tensor | None,
         below: Tensor,
+        step: TimeStep,
         keep: bool,
     ) -> tuple[Tensor, Trace]:
         n = below.shape[1]
@@ -158,7 +158,7 @@ class TritonKernel(Kernel):
                 wiring.residual,
                 output,
             ),
-            *(contiguous(state, *state.shape), *state.shape, *self._thinning(wiring, survivors)),
+            *(contiguous(state, *state.shape), *state.shape, *self._thinning(wiring, step)),
             *(below, len(below), *below.stride()),
         )
         return output, trace if keep else Trace(n, None)
@@ -205,10 +205,8 @@ class TritonKernel(Kernel):
         starts = self._tables(wiring).starts
         return trace.saved, trace.samples, starts, wiring.q, wiring.slots, wiring.scale
 
-    def _thinning(self, wiring: Wiring, survivors: Tensor | None) -> tuple[Tensor, bool]:
-        if survivors is None:
-            return wiring.rows, False
-        return survivors.long().contiguous(), True
+    def _thinning(self, wiring: Wiring, step: TimeStep) -> tuple[Tensor, bool]:
+        return (wiring.rows, False) if step.survivors is None else (step.indices(), True)
 
     def _tables(self, wiring: Wiring) -> Tables:
         if wiring not in self._known:
