@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from decoupled.errors import InputError
 from decoupled.kernels.interface import AdamStep, Kernel, Signal, TimeStep, Trace
 from decoupled.kernels.wiring import Wiring
 
@@ -64,6 +65,8 @@ class NativeKernel(Kernel):
         self._instructions = instructions
         self._functions = {}
         for name, arguments in _ARGUMENTS.items():
+            if not hasattr(_library(), f"{name}_{instructions}"):
+                raise InputError("the native kernel is older than its sources; reinstall decoupled")
             self._functions[name] = getattr(_library(), f"{name}_{instructions}")
             self._functions[name].argtypes = arguments
         self._layers: WeakKeyDictionary[Wiring, tuple[_Layer, Tensor]] = WeakKeyDictionary()

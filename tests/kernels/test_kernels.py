@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from decoupled.kernels import Sizes, TimeStep, instruction_sets
+from decoupled.errors import InputError
+from decoupled.kernels import Sizes, TimeStep, instruction_sets, native
 from decoupled.kernels.batched import BatchedKernel
 from decoupled.kernels.native import NativeKernel
 from decoupled.kernels.trial import Trial
@@ -91,3 +92,9 @@ def test_native_kernel_is_built_and_checks_its_pointers():
         kernel.forward(wiring, weights, source)
     with pytest.raises(ValueError, match="expected"):
         kernel.forward(wiring, weights.float(), source[1:].float())
+
+
+def test_a_library_that_lacks_a_function_asks_for_a_reinstall(monkeypatch):
+    monkeypatch.setitem(native._ARGUMENTS, "of_a_later_release", ())
+    with pytest.raises(InputError, match="reinstall"):
+        NativeKernel("portable")

@@ -203,15 +203,16 @@ def test_auto_falls_back_if_triton_fails_or_is_missing(monkeypatch):
 
 @pytest.mark.slow
 def test_triton_is_imported_on_first_use_and_obeys_its_own_switch():
-    script = (
-        "import sys, torch; from decoupled.kernels import Sizes, auto\n"
-        "assert 'triton' not in sys.modules\n"
-        "auto._milliseconds = lambda *_: 1\n"
-        "print(auto.try_triton(torch.device('cpu'), Sizes(1, 1, 1, 1, 1))[1])"
-    )
+    script = """
+import sys, torch
+from decoupled.kernels import choose_kernel
+assert "triton" not in sys.modules
+kernel = choose_kernel("triton", torch.device("cpu"), torch.float32)
+print(kernel.schedule(torch.zeros(1), torch.ones(1, 1), 0.25, 2))
+"""
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert "the two agree" in said
+    assert said.strip() == "[tensor([0.2500]), tensor([0.])]"
 
 
 @pytest.mark.gpu

@@ -144,6 +144,8 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
     data = {
         key: torch.from_numpy(value) for key, value in np.load(path.with_suffix(".npz")).items()
     }
+    if kernel == "triton":  # the interpreter takes seconds for each step
+        case["steps"], data = 2, {k: v for k, v in data.items() if not k.startswith("step2/")}
     recurrent = case["kind"] == "recurrent"
     settings = {NAMES[key]: value for key, value in case.items() if key in NAMES}
     settings |= {"runtime.kernel": kernel, "runtime.dtype": dtype, "runtime.groups": groups}
