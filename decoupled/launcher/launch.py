@@ -25,7 +25,7 @@ from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.launcher import roles
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
-from decoupled.launcher.devices import gpu_count, rank_device, spans_machines
+from decoupled.launcher.devices import gpu_count, spans_machines
 from decoupled.launcher.memory import check_memory
 from decoupled.launcher.run import Run
 from decoupled.launcher.signals import Interruption
@@ -42,6 +42,7 @@ from decoupled.tasks.task import Task
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.security import CurveKey
+from decoupled.transport.zeromq.transport import key_file
 
 _WORKER_RESTARTS = 1000  # the coordinator decides when to give up, by no longer answering
 
@@ -67,8 +68,8 @@ def launch(
     else:
         run = _prepare(config, folder, callback)
         run.judge = judge
-        if config.runtime.kind == "torch":
-            rank_device(config.runtime, 0, [""] * config.runtime.groups)
+        for text in roles.check_devices(run.job.config):
+            callback.note(text)
         with (
             run.folder.claimed(run.job.config, resume=resume),
             Interruption(config.recovery.grace, impatient=True).installed() as interrupted,
@@ -179,19 +180,14 @@ def _announce(run: Run) -> None:
     if runtime.kernel == "auto" and not gpu_count(runtime) and not instruction_sets():
         note(f"running on the slower PyTorch kernel: {NOT_COMPILED}")
     if runtime.remote and runtime.kind == "zmq":
-        note(
-            f"waiting for: decoupled worker {runtime.address} --group K --key-file {_key_file(run)}"
-        )
+        key = key_file(run.job.config, run.folder.path)
+        note(f"waiting for: decoupled worker {runtime.address} --group K --key-file {key}")
     for text in run.task.notes:
         note(text)
 
 
-def _key_file(run: Run) -> Path:
-    return Path(run.job.config.runtime.key_file or run.folder / "run.key")
-
-
 def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
-    config, groups = run.job.config, run.job.topology.groups
+    config = run.job.config
     run.restarts = restarts
     # An ipc path has at most 107 bytes, which a long TMPDIR would use up.
     short = "/tmp" if len(tempfile.gettempdir()) > 60 else None
@@ -200,18 +196,7 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
         relayed(run.judge) as (judge, sleep),
     ):
         run = dataclasses.replace(run, judge=judge)
-        functions: dict[int, Callable[[], object]]
-        if config.runtime.kind == "torch":
-            store = f"{private}/store"
-            functions = {n: partial(roles.own_rank, run, n, store) for n in (COORDINATOR, *groups)}
-        else:
-            address = config.runtime.address or f"ipc://{private}/rendezvous"
-            key = CurveKey.read_or_create(_key_file(run)) if config.runtime.address else None
-            functions = {COORDINATOR: partial(roles.zmq_coordinator, run, address, key)}
-            rest = address, key, config.recovery.join_timeout
-            if not config.runtime.remote:
-                functions |= {group: partial(roles.zmq_group, group, *rest) for group in groups}
-        named = {name_of(node): function for node, function in functions.items()}
+        named = roles.processes(run, private)
         fork = can_fork(config.runtime.threads)
         supervise(named, interrupted, fork=fork, timeout=config.recovery.timeout, sleep=sleep)
 
