@@ -30,6 +30,13 @@ def seeded_torch(draws: np.random.Generator, device: torch.device | None = None)
             each.set_state(state)
 
 
+@contextmanager
+def seeded(draws: np.random.Generator, device: torch.device | None = None) -> Iterator[None]:
+    """The same for every global generator: a user's code may draw from any."""
+    with seeded_torch(draws, device), seeded_globals(int(draws.integers(2**63))):
+        yield
+
+
 def seed_globals(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
