@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from itertools import chain
 from types import CellType, FunctionType
 from typing import Any, TypeVar
@@ -12,11 +13,14 @@ from torch import Tensor, nn
 Module = TypeVar("Module", bound=nn.Module)
 
 
-def copy_model(model: Module, convert: Callable[[Tensor], Tensor] = Tensor.clone) -> Module:
+def copy_model(
+    model: Module, convert: Callable[[Tensor], Tensor] = Tensor.clone, *, isolated: bool = False
+) -> Module:
     """A deep copy, whose parameters and buffers are what `convert` makes of the model's.
 
     `copy.deepcopy` alone would drop the parameters' hooks and attributes, refuse a module that
     keeps an activation, and leave a lambda that closes over `self` working on the original.
+    Running an `isolated` copy leaves no mark even on the counters and lists that hooks close over.
     """
     memo: dict[int, Any] = {}
     for tensor in chain(model.parameters(), model.buffers()):
@@ -28,13 +32,17 @@ def copy_model(model: Module, convert: Callable[[Tensor], Tensor] = Tensor.clone
         if isinstance(value := holder[key], Tensor) and not value.is_leaf:
             memo.setdefault(id(value), value.detach().clone())
     result = copy.deepcopy(model, memo)
-    parts = chain(model.modules(), model.parameters(), model.buffers())
-    twins = {id(part): memo[id(part)] for part in parts if id(part) in memo}
+    rebind = partial(_rebound, twins=memo, isolated=isolated)
     for holder, key in _slots(result):
-        holder[key] = _rebound(holder[key], twins)
+        holder[key] = rebind(holder[key])
     for parameter in model.parameters():
-        copy_hooks(parameter, twins[id(parameter)], lambda hook: _rebound(hook, twins))
+        copy_hooks(parameter, memo[id(parameter)], rebind)
     return result
+
+
+def trial_copy(model: Module) -> Module:
+    """One to try things on, on the CPU."""
+    return copy_model(model, lambda tensor: tensor.to("cpu", copy=True), isolated=True)
 
 
 def copy_hooks(source: Tensor, target: Tensor, adapt: Callable[[Any], Any] = lambda h: h) -> None:
@@ -43,18 +51,6 @@ def copy_hooks(source: Tensor, target: Tensor, adapt: Callable[[Any], Any] = lam
             target.register_hook(adapt(hook))
         for hook in (source._post_accumulate_grad_hooks or {}).values():
             target.register_post_accumulate_grad_hook(adapt(hook))
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode, and afterwards each submodule's own mode again."""
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 def _slots(model: nn.Module) -> Iterator[tuple[Any, Any]]:
@@ -67,18 +63,23 @@ def _slots(model: nn.Module) -> Iterator[tuple[Any, Any]]:
                 yield from ((value, key) for key in keys)
 
 
-def _rebound(function: Any, twins: dict[int, Any]) -> Any:
+def _rebound(function: Any, twins: dict[int, Any], isolated: bool) -> Any:
     """The function, closed over the copy's parts where it was closed over the model's."""
     if not isinstance(function, FunctionType):
         return function
-    cells, changed = list(function.__closure__ or ()), False
+
+    def twin_of(value: Any) -> Any:
+        if isolated and type(value) in (list, dict, set):
+            return twins.setdefault(id(value), copy.copy(value))
+        return twins.get(id(value), value)
+
+    cells = list(function.__closure__ or ())
     for k, cell in enumerate(cells):
-        with suppress(ValueError, KeyError):  # an empty cell, or one that holds something else
-            cells[k], changed = CellType(twins[id(cell.cell_contents)]), True
-    defaults = function.__defaults__ or ()
-    if not changed and not any(id(value) in twins for value in defaults):
-        return function
-    defaults = tuple(twins.get(id(value), value) for value in defaults)
+        with suppress(ValueError):  # it is empty
+            if (value := twin_of(cell.cell_contents)) is not cell.cell_contents or isolated:
+                cells[k] = twins.setdefault(id(cell), CellType(value))
+    twins.setdefault(id(twins), []).append(function)  # as deepcopy does, so that no id is reused
+    defaults = tuple(map(twin_of, function.__defaults__ or ()))
     twin = FunctionType(
         function.__code__, function.__globals__, function.__name__, defaults, tuple(cells)
     )

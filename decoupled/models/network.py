@@ -14,6 +14,7 @@ from decoupled.errors import InputError
 from decoupled.models import baselines
 from decoupled.models.block import Block, BlockContext
 from decoupled.models.embedding import Embedding
+from decoupled.models.example import pack_rows
 from decoupled.models.heads import LinearHead, SlotHead
 from decoupled.models.recurrent import RecurrentLayer
 from decoupled.models.sparse import SparseLayer
@@ -29,12 +30,13 @@ class Signature(Struct, frozen=True):
     dtypes: tuple[str, ...]
     layout: Any  # of their `Nest`
     outputs: int  # the width that the network must end in; 0 if the task sets none
+    rows: bytes = b""  # the start of that batch, on which a user's model is tried
 
     @classmethod
     def of(cls, example: Nest, outputs: int | None) -> "Signature":
         shapes = tuple(tuple(x.shape) for x in example.tensors)
         dtypes = tuple(str(x.dtype).removeprefix("torch.") for x in example.tensors)
-        return cls(shapes, dtypes, example.layout, outputs or 0)
+        return cls(shapes, dtypes, example.layout, outputs or 0, pack_rows(example.tensors))
 
 
 @dataclass(frozen=True)

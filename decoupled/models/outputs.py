@@ -36,6 +36,7 @@ class Structure:
 
     tree: pytree.TreeSpec
     leaves: tuple[Any, ...]
+    count: int  # of tensors
 
     def rebuild(self, tensors: Sequence[Tensor]) -> Any:
         return self._fill(iter(tensors))
@@ -66,7 +67,12 @@ class _Fields:
         return instance
 
 
+_ONE_TENSOR = Structure(pytree.tree_structure(0), (Tensor,), 1)
+
+
 def flatten_output(output: Any) -> tuple[Tensors, Structure]:
+    if type(output) is Tensor:
+        return (output,), _ONE_TENSOR
     tensors: list[Tensor] = []
 
     def describe(leaf: Any) -> Any:
@@ -82,7 +88,8 @@ def flatten_output(output: Any) -> tuple[Tensors, Structure]:
 
     def structure(node: Any) -> Structure:
         leaves, tree = pytree.tree_flatten(node)
-        return Structure(tree, tuple(map(describe, leaves)))
+        before, described = len(tensors), tuple(map(describe, leaves))
+        return Structure(tree, described, len(tensors) - before)
 
     found = structure(output)
     return tuple(tensors), found

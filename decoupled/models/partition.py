@@ -1,18 +1,47 @@
 """Cutting a sequence of blocks into groups."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from decoupled.config.keys import nearest
 from decoupled.errors import InputError
 from decoupled.models.network import Plan
 
 
+@dataclass(frozen=True)
+class ModulePlan(Plan):
+    """A block of a user's model."""
+
+    starts: tuple[str, ...] = ()  # the submodules that begin where it does
+
+
 def split_blocks(plans: Sequence[Plan], groups: int, given: Sequence[int | str]) -> tuple[int, ...]:
     """The number of blocks in each group. `given` is the setting `runtime.split`."""
-    if any(isinstance(entry, str) for entry in given):
-        raise InputError("runtime.split takes numbers of blocks for this model")
-    return balance([plan.cost for plan in plans], groups, [int(size) for size in given])
+    names = [entry for entry in given if isinstance(entry, str)]
+    if not names:
+        return balance([plan.cost for plan in plans], groups, [int(size) for size in given])
+    if len(names) < len(given):
+        raise InputError("runtime.split takes numbers of blocks, or names, but not both")
+    numbers = {
+        name: number
+        for number, plan in enumerate(plans)
+        for name in (plan.name, *(plan.starts if isinstance(plan, ModulePlan) else ()))
+    }
+    for name in names:
+        if name not in numbers:
+            guess = nearest(name, list(numbers))[0]
+            raise InputError(f"runtime.split: no block starts at {name!r}; did you mean {guess!r}?")
+    bounds = [0, *(numbers[name] for name in names), len(plans)]
+    sizes = tuple(end - start for start, end in pairwise(bounds))
+    if min(sizes) < 1:
+        raise InputError(
+            f"runtime.split = {names} leaves a group empty; name the submodule that starts each "
+            "group after the first, in the order in which they run"
+        )
+    return sizes
 
 
 def balance(costs: Sequence[float], groups: int, given: Sequence[int] = ()) -> tuple[int, ...]:

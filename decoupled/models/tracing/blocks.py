@@ -25,8 +25,6 @@ class TracedBlock(nn.Module):
     shapes and not values, it never waits for a GPU to learn them.
     """
 
-    leaves_inputs_intact = True
-
     def __init__(self, model: nn.Module, tracer: Tracer, number: int, inputs: int) -> None:
         super().__init__()
         self._tracer, self._number, self._inputs = tracer, number, inputs

@@ -5,7 +5,7 @@ import logging
 import operator
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch.export import Dim, ExportedProgram
 from torch.export.graph_signature import InputKind
 from torch.fx.node import map_aggregate
 
+from decoupled.models.example import Caller
 from decoupled.models.outputs import Structure, flatten_output
 from decoupled.models.tracing.opaque import BEGIN_CHECKPOINT, END_CHECKPOINT, Call
 from decoupled.models.tracing.program import (
@@ -29,7 +30,6 @@ from decoupled.models.tracing.program import (
 )
 from decoupled.tensors import Tensors
 
-Caller = Callable[[nn.Module, Tensors], Any]  # calls a model on a batch's flattened inputs
 _NUMBERS = {torch.SymInt: int, torch.SymFloat: float, torch.SymBool: bool}
 _REGIONS = {"wrap_with_autocast": ("autocast", 4), "wrap_with_set_grad_enabled": ("grad", 1)}
 

@@ -1,21 +1,20 @@
 """From a model to its blocks."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from decoupled.errors import InputError
-from decoupled.models.copying import copy_model, evaluating
+from decoupled.models.copying import trial_copy
+from decoupled.models.example import Caller
+from decoupled.models.modes import evaluating, precision
 from decoupled.models.outputs import flatten_output
 from decoupled.models.tracing.blocks import TracedBlock
 from decoupled.models.tracing.check import Summary, difference, summarise
 from decoupled.models.tracing.cuts import Flow, choose_cuts, size_of
-from decoupled.models.tracing.export import Caller
 from decoupled.models.tracing.habits import Habit, find_habits
 from decoupled.models.tracing.opaque import learn_behaviours
 from decoupled.models.tracing.source import definition
@@ -64,7 +63,7 @@ class _Splitter:
     def split(self) -> Split:
         """A module with a habit runs as plain Python, and the rest is traced. If that fails,
         it is tried again with only the modules that cannot do without Python."""
-        copy = self._copy()
+        copy = trial_copy(self.model)
         habits = find_habits(copy, partial(self._run, copy, self.example))
         with evaluating(copy), torch.no_grad():
             habits += find_habits(copy, partial(self._run, copy, self.example))
@@ -107,7 +106,7 @@ class _Splitter:
         for habit in habits:
             if habit.attribute and _within(habit.module, names):
                 changed.setdefault(habit.module, set()).add(habit.attribute)
-        copy = self._copy()
+        copy = trial_copy(self.model)
         runs = [partial(self._run, copy, inputs) for inputs in _resized(self.example)]
         behaviours = {True: learn_behaviours(copy, outermost, runs)}
         with evaluating(copy), torch.no_grad():
@@ -140,14 +139,14 @@ class _Splitter:
 
     def _check(self, split: Split, suspects: list[Habit]) -> None:
         if not self._expected:
-            copy = self._copy()
+            copy = trial_copy(self.model)
             self._expected = summarise(copy, lambda: self._run(copy, self.example))
-        copy = self._copy()
+        copy = trial_copy(self.model)
         blocks = [split.block(copy, number) for number in range(len(split.names))]
 
         def run() -> Tensors:
             tensors = self.example
-            with self._precision():
+            with precision("cpu", self.autocast):
                 for block in blocks:
                     tensors = block(*tensors)
             return tensors
@@ -167,14 +166,8 @@ class _Splitter:
             )
 
     def _run(self, model: nn.Module, inputs: Tensors) -> Tensors:
-        with self._precision():
+        with precision("cpu", self.autocast):
             return flatten_output(self.caller(model, tuple(x.clone() for x in inputs)))[0]
-
-    def _precision(self) -> Any:
-        return torch.autocast("cpu", torch.bfloat16) if self.autocast else nullcontext()
-
-    def _copy(self) -> nn.Module:
-        return copy_model(self.model, partial(Tensor.to, device="cpu", copy=True))
 
     def _is_minor(self, name: str) -> bool:
         """Whether the module can run as one piece at little cost to the split."""

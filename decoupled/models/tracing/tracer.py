@@ -1,8 +1,8 @@
 """A model's programs: one for each mode, and more if a batch's shapes leave a program's range."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from traceback import walk_tb
 from typing import Any
 
@@ -11,8 +11,10 @@ from torch import nn
 
 from decoupled.errors import InputError
 from decoupled.models.copying import copy_model
+from decoupled.models.example import Caller
+from decoupled.models.modes import precision, sparing_lone_samples
 from decoupled.models.tracing.cuts import Flow, Piece
-from decoupled.models.tracing.export import Caller, export_program
+from decoupled.models.tracing.export import export_program
 from decoupled.models.tracing.opaque import Behaviours, leaving_out
 from decoupled.models.tracing.program import Program, Shapes, Size
 from decoupled.models.tracing.source import definition, last_line
@@ -57,7 +59,7 @@ class Tracer:
         behaviours: dict[bool, Behaviours],
     ) -> None:
         """`opaque` names the modules to leave out, and the attributes that each one changes."""
-        self._skeleton = copy_model(model, lambda tensor: tensor.to("meta"))
+        self._skeleton = copy_model(model, lambda tensor: tensor.to("meta"), isolated=True)
         self._caller, self._dtypes, self._autocast = caller, dtypes, autocast
         self._opaque, self._behaviours = opaque, behaviours
         self.cuts: list[str] = []  # the modules that start the second block and each later one
@@ -66,17 +68,17 @@ class Tracer:
         self._variants: dict[tuple[bool, Shapes], Variant] = {}
 
     def trace(self, training: bool, shapes: Shapes) -> Flow:
-        model = copy_model(self._skeleton, lambda tensor: torch.empty_like(tensor, device="cpu"))
+        model = copy_model(self._skeleton, partial(torch.empty_like, device="cpu"), isolated=True)
         if not training:
             model.eval()
         for name, attributes in self._opaque.items():
-            for attribute in attributes:  # any use from outside fails, instead of being baked in
-                vars(model.get_submodule(name)).pop(attribute, None)
+            _hide(model.get_submodule(name), attributes)
         inputs = tuple(torch.empty(s, dtype=d) for s, d in zip(shapes, self._dtypes, strict=True))
         try:
             with (
                 leaving_out(model, list(self._opaque), self._behaviours[training]) as calls,
-                torch.autocast("cpu", torch.bfloat16) if self._autocast else nullcontext(),
+                precision("cpu", self._autocast),
+                sparing_lone_samples(model),
                 torch.set_grad_enabled(training),
             ):
                 varying = self._varying(shapes)
@@ -122,6 +124,17 @@ class Tracer:
             }
             for k, shape in enumerate(shapes)
         ]
+
+
+def _hide(module: nn.Module, attributes: set[str]) -> None:
+    """Any use of them from outside the module then fails, instead of being baked in."""
+
+    def refuse(*_: object) -> None:
+        raise TypeError("it uses an attribute that another module changes")
+
+    if hidden := attributes - module._buffers.keys() - {"training"}:
+        fields = dict.fromkeys(hidden, property(refuse, refuse))
+        module.__class__ = type(type(module).__name__, (type(module),), fields)
 
 
 def _other_path(flow: Flow, complaint: str) -> str:
