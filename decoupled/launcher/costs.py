@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import torch
 
-from decoupled.launcher.devices import device_of, prepare_process
+from decoupled.launcher.devices import (
+    determinism,
+    device_of,
+    gpu_count,
+    prepare_process,
+    release_gpus,
+)
 from decoupled.launcher.offline import play_through
 from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
@@ -36,6 +42,14 @@ class Cost(NamedTuple):
 
 def measure_blocks(job: Job, task: Task) -> list[Cost]:
     """The medians over a few batches of the task, on blocks that are then thrown away."""
+    runtime = job.config.runtime
+    with determinism(runtime, on_gpu=gpu_count(runtime) > 0):
+        costs = _measure(job, task)
+    release_gpus()
+    return costs
+
+
+def _measure(job: Job, task: Task) -> list[Cost]:
     device, threads = device_of(job.config.runtime, 0), torch.get_num_threads()
     blocks, loss = job.build(None, device), job.loss(device)
     times: dict[tuple[Block, str], list[float]] = defaultdict(lambda: [0.0] * _BATCHES)

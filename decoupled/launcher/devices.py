@@ -1,8 +1,14 @@
 """Which device each group runs on."""
 
+import gc
 import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import torch
+import torch.utils.deterministic
 
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
@@ -16,12 +22,41 @@ def spans_machines(runtime: RuntimeConfig) -> bool:
 
 
 def gpu_count(runtime: RuntimeConfig) -> int:
-    """The GPUs that the run may use. Counting them does not start CUDA."""
+    """The GPUs that the run may use. Counting them takes none of their memory."""
+    if runtime.device == "cpu" or (runtime.device, runtime.kernel) == ("auto", "native"):
+        return 0
     count = torch.cuda.device_count()
-    if runtime.device == "cuda" and not count:
-        raise InputError("runtime.device = 'cuda', but PyTorch sees no GPU; set it to auto or cpu")
-    wants_cpu = runtime.device == "cpu" or (runtime.device, runtime.kernel) == ("auto", "native")
-    return 0 if wants_cpu else count
+    fault = gpu_fault() if count else "PyTorch sees no GPU"
+    if fault and runtime.device == "cuda":
+        raise InputError(f"runtime.device = 'cuda', but {fault}; set it to auto or cpu")
+    return 0 if fault else count
+
+
+def gpu_fault() -> str:
+    """Why the visible GPUs cannot be used, if there are some and they cannot."""
+    if not (count := torch.cuda.device_count()):
+        return ""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if not torch.cuda.is_available():
+            said = " ".join(str(caught[0].message).split()) if caught else "is the driver too old?"
+            return f"PyTorch's CUDA {torch.version.cuda} cannot start ({said})"
+        try:
+            capabilities = [torch.cuda.get_device_capability(index) for index in range(count)]
+        except (RuntimeError, torch.cuda.DeferredCudaCallError) as error:
+            return f"CUDA cannot start ({str(error).splitlines()[0]})"
+    built = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
+    for index, (major, minor) in enumerate(capabilities):
+        # Machine code runs on later GPUs of its own generation, and PTX on any later one.
+        fits = (
+            (int(x), int(y)) <= (major, minor) and (kind == "compute" or int(x) == major)
+            for kind, x, y in built
+        )
+        if built and not any(fits):
+            return (
+                f"this PyTorch has no code for GPU {index} ({torch.cuda.get_device_name(index)}, "
+                f"compute capability {major}.{minor}), which CUDA_VISIBLE_DEVICES can hide"
+            )
+    return ""
 
 
 def device_of(runtime: RuntimeConfig, group: int) -> torch.device:
@@ -50,6 +85,40 @@ def prepare_process(threads: int, device: torch.device | None = None) -> None:
     keep_freed_memory()
     if device is not None and device.type == "cuda":
         torch.cuda.set_device(device)
+
+
+@contextmanager
+def determinism(runtime: RuntimeConfig, *, on_gpu: bool) -> Iterator[None]:
+    """Ask CUDA for the same bits each time. Afterwards the caller's own switches are back."""
+    with ExitStack() as stack:
+        if on_gpu and runtime.determinism != "off":
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            stack.callback(
+                torch.use_deterministic_algorithms,
+                torch.are_deterministic_algorithms_enabled(),
+                warn_only=torch.is_deterministic_algorithms_warn_only_enabled(),
+            )
+            torch.use_deterministic_algorithms(True, warn_only=runtime.determinism == "warn")
+            for owner, switch in [
+                (torch.backends.cuda.matmul, "allow_tf32"),
+                (torch.backends.cudnn, "allow_tf32"),
+                (torch.backends.cudnn, "benchmark"),
+                (
+                    torch.utils.deterministic,
+                    "fill_uninitialized_memory",
+                ),  # it only costs launches
+            ]:
+                with suppress(RuntimeError):  # unreadable once `fp32_precision` has been set
+                    stack.callback(setattr, owner, switch, getattr(owner, switch))
+                setattr(owner, switch, False)
+        yield
+
+
+def release_gpus() -> None:
+    """After passing work on GPUs that other processes will train on."""
+    if torch.cuda.is_initialized():
+        gc.collect()
+        torch.cuda.empty_cache()
 
 
 def take_turns_on_gpus(turn: int) -> None:

@@ -1,6 +1,7 @@
 """What each process of a run does, from its start to its end."""
 
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,16 @@ import torch.distributed as dist
 
 from decoupled.config import Config
 from decoupled.config.registry import TRANSPORTS, look_up
-from decoupled.launcher.devices import prepare_process, rank_device
+from decoupled.config.settings import RuntimeConfig
+from decoupled.launcher.devices import (
+    determinism,
+    gpu_count,
+    gpu_fault,
+    prepare_process,
+    rank_device,
+    release_gpus,
+    spans_machines,
+)
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
 from decoupled.pipeline.topology import COORDINATOR, name_of
@@ -28,7 +38,10 @@ def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
     prepare_process(config.runtime.threads)
     try:
         pids = dict.fromkeys([COORDINATOR, *groups], os.getpid())
-        with run.coordinator(pids, interrupted) as coordinator:
+        with (
+            determinism(config.runtime, on_gpu=gpu_count(config.runtime) > 0),
+            run.coordinator(pids, interrupted) as coordinator,
+        ):
             simulate({COORDINATOR: coordinator, **groups}, config)
     finally:
         torch.set_num_threads(threads)
@@ -37,9 +50,11 @@ def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
 def check_devices(config: Config) -> list[str]:
     """Refuse groups that cannot be placed on this machine. Returns what to tell the user."""
     runtime = config.runtime
+    if spans_machines(runtime):
+        return []
     share = runtime.kind == "sim" or _transport_class(config).shares_gpus
     rank_device(runtime, 0, [""] * runtime.groups, share=share)
-    return []
+    return _device_notes(runtime)
 
 
 def processes(run: Run, private: str | Path) -> dict[str, Callable[[], object]]:
@@ -64,8 +79,11 @@ def group(index: int, transport: Transport) -> Path:
     runtime = job.config.runtime
     hosts = [welcome.hellos[other].host for other in job.topology.groups]
     device = rank_device(runtime, index, hosts, share=transport.shares_gpus)
+    for text in _device_notes(runtime) if spans_machines(runtime) else ():
+        print(f"{name_of(index)}: {text}", file=sys.stderr)
     prepare_process(runtime.threads, device)
     with (
+        determinism(runtime, on_gpu=device.type == "cuda"),
         Interruption(job.config.recovery.grace, impatient=False).installed(),
         transport.link(index, welcome, device) as link,
     ):
@@ -88,6 +106,11 @@ def rank_group(index: int, rendezvous: Rendezvous) -> Path:
     return group(index, TorchTransport(lambda _: rendezvous))
 
 
+def _device_notes(runtime: RuntimeConfig) -> list[str]:
+    fault = runtime.device == "auto" and gpu_fault()
+    return [f"running on the CPU, since {fault}"] if fault else []
+
+
 def _transport_class(config: Config) -> type[Transport]:
     return look_up(TRANSPORTS, config.runtime.kind, "runtime.kind")
 
@@ -96,10 +119,13 @@ def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool])
     prepare_process(1)
     welcome = transport.admit(run.job, run.callback.note)
     pids = {node: hello.pid for node, hello in welcome.hellos.items()}
+    # A resume under another split or lag first finishes, in this process, what was in flight.
     with (
+        determinism(run.job.config.runtime, on_gpu=torch.cuda.device_count() > 0),
         transport.link(COORDINATOR, welcome, torch.device("cpu")) as link,
         run.coordinator(pids, interrupted) as make,
     ):
+        release_gpus()
         drive(make, link, run.job.config)
 
 

@@ -1,11 +1,13 @@
 """Where a node's time and bytes go. Nothing here affects a result."""
 
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import psutil
+import torch
 
 from decoupled.config import Config
 from decoupled.processes import peak_memory
@@ -23,16 +25,23 @@ class Profiler:
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self.clock, self._sleep, self._config = clock, sleep, config
+        self.device = torch.device("cpu")
+        self._running: deque[tuple[Any, Any]] = deque()  # a GPU's events around each piece of work
         self.spans: list[tuple[str, int, float, float]] = []
         self._totals: dict[str, float] = defaultdict(float)
         self._totals["start_bytes"] = psutil.Process().memory_info().rss
 
     @contextmanager
     def span(self, name: str, step: int) -> Iterator[None]:
-        start = self.clock()
+        """A timeline shows the host. A GPU's busy time is its own, and is read once it is known."""
+        start, on_gpu = self.clock(), name in WORK and self.device.type == "cuda"
+        began = self._event() if on_gpu else None
         yield
         end = self.clock()
-        if name in WORK:
+        if on_gpu:
+            self._running.append((began, self._event()))
+            self._add_finished()
+        elif name in WORK:
             self._totals["busy_seconds"] += end - start
         self._note(name, step, start, end)
 
@@ -49,7 +58,20 @@ class Profiler:
                 self._sleep(emulate.stall_ms / 1000)
 
     def usage(self) -> dict[str, float]:
+        if self._running:
+            self._running[-1][1].synchronize()
+            self._add_finished()
         return {**self._totals, "peak_bytes": peak_memory()}
+
+    def _event(self) -> Any:
+        event = torch.cuda.Event(enable_timing=True)
+        event.record(torch.cuda.current_stream(self.device))
+        return event
+
+    def _add_finished(self) -> None:
+        while self._running and self._running[0][1].query():
+            began, ended = self._running.popleft()
+            self._totals["busy_seconds"] += began.elapsed_time(ended) / 1000
 
     def _note(self, name: str, step: int, start: float, end: float) -> None:
         if self._config.log.timeline and len(self.spans) < MAX_SPANS:

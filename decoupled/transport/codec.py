@@ -11,6 +11,7 @@ from torch import Tensor
 from decoupled.errors import RunError
 from decoupled.pipeline.messages import Message
 from decoupled.tensors import dense, packed
+from decoupled.transport.compression import Encodings
 
 MAX_HEADER_BYTES = 1 << 26
 MAX_MESSAGE_BYTES = 1 << 33
@@ -21,8 +22,9 @@ _DTYPES: dict[str, torch.dtype] = {name: getattr(torch, name) for name in _NAMES
 
 class Envelope(msgspec.Struct, frozen=True, array_like=True):
     sender: int
-    sent_at: float
+    due: float  # on an emulated link, when it arrives; else 0
     message: Message | None  # None is goodbye: the sender has finished, and all is well
+    encodings: Encodings = ()
 
 
 class MalformedError(RunError):
@@ -62,7 +64,11 @@ def decode(header: bytes, frame: Callable[[int], Tensor]) -> Envelope:
         room -= (size := count * _DTYPES[name].itemsize)
         if room < 0:
             raise ValueError(f"its tensors are over the limit of {MAX_MESSAGE_BYTES} bytes")
-        return frame(size).view(_DTYPES[name]).as_strided(shape, strides)
+        try:
+            data = frame(size)
+        except (RuntimeError, MemoryError) as error:
+            raise RunError(f"could not get {size} bytes of memory for a message: {error}") from None
+        return data.view(_DTYPES[name]).as_strided(shape, strides)
 
     if len(header) > MAX_HEADER_BYTES:
         raise MalformedError(f"its header is over the limit of {MAX_HEADER_BYTES} bytes")
@@ -70,11 +76,6 @@ def decode(header: bytes, frame: Callable[[int], Tensor]) -> Envelope:
         return msgspec.msgpack.decode(header, type=Envelope, dec_hook=rebuild)
     except (msgspec.DecodeError, ValueError, RuntimeError, MemoryError) as error:
         raise MalformedError(error) from None
-
-
-def to_host(frame: Tensor) -> Tensor:
-    """Through pinned memory, which a GPU writes to directly."""
-    return frame if frame.is_cpu else host_buffer(len(frame), pinned=True).copy_(frame)
 
 
 def host_buffer(size: int, *, pinned: bool) -> Tensor:

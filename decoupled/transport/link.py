@@ -1,10 +1,10 @@
 """What a transport offers, and the loop that runs a node on one."""
 
-import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
+
+import torch
 
 from decoupled.config import Config
 from decoupled.errors import (
@@ -14,11 +14,15 @@ from decoupled.errors import (
     explain,
     would_repeat,
 )
-from decoupled.pipeline.messages import Failure, Message
+from decoupled.pipeline.copies import Copier
+from decoupled.pipeline.group import Group
+from decoupled.pipeline.messages import Failure, File, Message
 from decoupled.pipeline.node import Node, Send
 from decoupled.pipeline.profiler import Profiler
-from decoupled.pipeline.topology import name_of
+from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.transport.codec import Envelope
+from decoupled.transport.compression import Encodings, compress, decompress
+from decoupled.transport.emulation import SlowLinks
 
 MakeNode = Callable[[Send, Profiler], Node]
 
@@ -40,33 +44,32 @@ class Link(Protocol):
 
 
 def drive(make_node: MakeNode, link: Link, config: Config) -> None:
-    profiler, delay = Profiler(config), config.emulate.link_ms / 1000
-    held: deque[Envelope] = deque()
+    profiler, slow = Profiler(config), SlowLinks(config.emulate)
 
     def send(peer: int, message: Message) -> None:
-        size = link.send(peer, Envelope(link.node, time.time(), message))
+        content = outgoing(message, link.node, peer, config)
+        size = link.send(peer, Envelope(link.node, slow.due(peer, content), *content))
         profiler.sent(type(message).__name__, message.step, name_of(peer), size)
 
-    def arrival(*, wait: bool) -> Message | None:
-        while True:
-            left = held[0].sent_at + delay - time.time() if held else None
-            if left is not None and (left <= 0 or not delay):
-                return held.popleft().message
+    def arrival(*, wait: bool) -> Envelope | None:
+        while (left := slow.wait()) != 0:
             if envelope := link.receive(left if wait else 0):
-                held.append(envelope)
+                slow.hold(envelope)
             elif not wait:
                 return None
+        return slow.release()
 
     try:
         node = make_node(send, profiler)
+        copier = place(node)
         for wait in node.run():
             with profiler.span("wait", node.step):
-                message = arrival(wait=wait)
-            while message is not None:
+                envelope = arrival(wait=wait)
+            while envelope and (message := envelope.message):
                 if isinstance(message, Failure):
                     raise (PeerFatalError if message.fatal else PeerLostError)(message.cause)
-                node.deliver(message)
-                message = None if wait else arrival(wait=False)
+                node.deliver(incoming(message, envelope.encodings, copier))
+                envelope = None if wait else arrival(wait=False)
     except BaseException as error:
         failure = Failure(0, explain(error, name_of(link.node)), would_repeat(error))
         for peer in link.peers:
@@ -75,3 +78,22 @@ def drive(make_node: MakeNode, link: Link, config: Config) -> None:
         link.close(clean=False)
         raise
     link.close(clean=True)
+
+
+def place(node: Node) -> Copier:
+    """Time the node's work, and copy its messages, on its device."""
+    node.profiler.device = node.device if isinstance(node, Group) else torch.device("cpu")
+    return Copier(node.profiler.device)
+
+
+def outgoing(message: Message, sender: int, peer: int, config: Config) -> tuple[Message, Encodings]:
+    if COORDINATOR in (sender, peer):
+        return message, ()
+    return compress(message, config.runtime.wire)
+
+
+def incoming(message: Message, encodings: Encodings, copier: Copier) -> Message:
+    """As it was sent, and on the node's device. A checkpoint's files are unpacked on the host."""
+    if isinstance(message, File):
+        return message
+    return decompress(*copier.upload((message, encodings)))

@@ -1,23 +1,34 @@
-"""The GPU path: on fake CUDA tensors everywhere, and on real GPUs where there are some."""
+"""The GPU path: on simulated CUDA tensors everywhere, and on real GPUs where there are some."""
+
+import os
+import warnings
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+import torch.distributed as dist
+from torch import nn
 
-from decoupled.batch import Batch, Nest, Packing
+import decoupled
+from decoupled.checkpoint.folder import RunFolder
+from decoupled.config import changed
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
-from decoupled.launcher.children import can_fork
+from decoupled.launcher import roles
+from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import device_of, rank_device
-from decoupled.launcher.run import all_groups
 from decoupled.pipeline import messages as m
-from decoupled.pipeline import readback
-from decoupled.pipeline.job import make_job
+from decoupled.pipeline.copies import Copier
 from decoupled.pipeline.profiler import Profiler
-from decoupled.pipeline.topology import COORDINATOR
-from decoupled.tasks.factory import make_task
-from decoupled.transport import codec
-from tests.helpers import small, train
+from decoupled.transport.codec import Envelope
+from decoupled.transport.distributed.rendezvous import Rendezvous
+from tests.cuda import simulated_gpus
+from tests.helpers import CPU, small, train, wait_for
+from tests.toys import blobs, conv_net
+
+GPU = torch.device("cuda", 0)
+EXACT = {"runtime__kernel": "torch", "runtime__dtype": "float64", "recovery__max_restarts": 0}
+PAUSES = {"steps": 4, "checkpoint__every": 2, "task__eval_every": 2}
+SHORT_EPISODES = {"name": "escape", "task__env_kwargs": {"episode_length": 5}}
 
 
 def needs_gpus(count):
@@ -25,15 +36,44 @@ def needs_gpus(count):
     return pytest.mark.skipif(found < count, reason=f"needs {count} GPUs, and there are {found}")
 
 
-@pytest.fixture(autouse=True)
-def autograd_started():
-    """Autograd counts devices once. If it saw a fake one, no later test could fork."""
-    torch.ones((), requires_grad=True).backward()
-
-
 @pytest.fixture
-def two_gpus(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+def two_gpus():
+    with simulated_gpus(2) as gpus:
+        yield gpus
+
+
+def on_gpus(config, kind="sim", **changes):
+    return changed(config, {"runtime.device": "cuda", "runtime.kind": kind, **changes})
+
+
+def assert_same_run(found, expected):
+    """Autograd picks its formulas by device, so the last bits may differ."""
+    torch.testing.assert_close(found.weights(), expected.weights(), rtol=1e-6, atol=1e-8)
+    for line, other in zip(found.metrics(), expected.metrics(), strict=True):
+        assert line.keys() == other.keys()
+        for key in line.keys() - {"seconds"}:
+            assert line[key] == pytest.approx(other[key], abs=2e-6), key
+
+
+def test_the_simulation_raises_where_cuda_would_or_might_go_wrong(two_gpus):
+    x, side = torch.ones(3, device=GPU), torch.cuda.Stream(GPU)
+    for other in (torch.ones(3), x.to("cuda:1")):
+        with pytest.raises(RuntimeError, match="same device"):
+            x + other
+    with pytest.raises(TypeError, match="numpy"):
+        x.numpy()
+    with torch.cuda.stream(side):
+        with pytest.raises(RuntimeError, match="may reuse"):
+            x.sum()
+        x.record_stream(side)
+        with pytest.raises(RuntimeError, match="nothing orders"):
+            x.sum()
+    pinned = torch.empty(3, pin_memory=True).copy_(x, non_blocking=True)
+    with pytest.raises(RuntimeError, match="nothing orders"):
+        pinned.tolist()
+    assert not two_gpus.syncs
+    assert (x.sum().item(), x[x > 0].shape, pinned.tolist()) == (3, (3,), [1, 1, 1])
+    assert len(two_gpus.syncs) == 2
 
 
 def test_groups_get_their_own_gpus_and_share_when_there_are_too_few(two_gpus):
@@ -61,76 +101,141 @@ def test_asking_for_a_gpu_that_is_not_there(monkeypatch):
         train(small(runtime__device="cuda"))
 
 
+def test_a_gpu_that_is_too_old_is_named_and_not_used():
+    with simulated_gpus(1, capability=(7, 0)):
+        (note,) = roles.check_devices(small(runtime__device="auto"))
+        assert "on the CPU" in note and "compute capability 7.0" in note
+        assert device_of(RuntimeConfig(), 0) == CPU
+        with pytest.raises(InputError, match=r"compute capability 7\.0"):
+            train(small(runtime__device="cuda"))
+    for capability in [(8, 9), (12, 0)]:  # by sm_80's machine code, and by compute_90's PTX
+        with simulated_gpus(1, capability=capability):
+            assert device_of(RuntimeConfig(), 0) == GPU
+
+
+def test_a_driver_that_is_too_old_is_named_and_not_used(monkeypatch):
+    def is_available():
+        warnings.warn("The NVIDIA driver on your system is too old", stacklevel=1)
+        return False
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", is_available)
+    assert device_of(RuntimeConfig(), 0) == CPU
+    with pytest.raises(InputError, match="driver on your system is too old"):
+        device_of(RuntimeConfig(device="cuda"), 0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "changes",
+    ("kind", "changes"),
     [
-        {"mixing__head": "clusters"},
-        {
-            "schedule__lag": 0,
-            "mixing__controller": "paper",
-            "mixing__fit": "before",
-            "optimiser__clip": 1,
-        },
-        {"name": "escape"},
-        {"name": "escape", "schedule__lag": 0, "mixing__controller": "paper"},
+        ("torch", {"mixing__head": "clusters", "mixing__wake_at": 0.001, "runtime__wire": "int8"}),
+        ("torch", {"schedule__lag": 0, "mixing__controller": "paper", "optimiser__clip": 1}),
+        ("torch", SHORT_EPISODES),
+        ("zmq", SHORT_EPISODES | {"model__kind": "lstm", "loss__kind": "ppo", "loss__epochs": 1}),
+        ("sim", {"schedule__lag": 0, "mixing__controller": "paper", "mixing__fit": "before"}),
     ],
     ids=str,
 )
-def test_steps_on_fake_gpus_mix_no_devices_and_read_back_once(monkeypatch, changes):
-    """A fake tensor raises on a device mismatch, and on any read of its values."""
-    config, reads, sent, steps = small(runtime__device="auto", **changes), [], [], 6
-    task = make_task(config)
-    job, inputs = make_job(config, task), task.example().tensors[0].shape[1:]
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(
-        readback, "read_back", lambda values: reads.append(values) or [0.5] * len(values)
-    )
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        groups = [
-            make(lambda *out: sent.append(out), Profiler(config))
-            for make in all_groups(job).values()
-        ]
-        programs = [group.run() for group in groups]
-        sent += [(g, m.Begin(0)) for g in range(3)]
-        for step in range(steps):
-            first = Batch(Nest((torch.zeros(4, *inputs),)))
-            sent.append((0, m.Activation(step, first, not task.chunked)))
-            if task.chunked:
-                packing = Packing((2,), (torch.tensor([0, 3]),))
-                second = Batch(Nest((torch.zeros(2, *inputs),)), packing=packing)
-                sent.append((0, m.Activation(step, second, True)))
-        while sent:
-            peer, message = sent.pop(0)
-            _, frames = codec.encode(codec.Envelope(0, 0.0, message))
-            if isinstance(message, m.Synthetic) and message.gradients:
-                assert frames[0].device == torch.device("cuda", (peer + 1) % 2)
-            if isinstance(message, m.Output) and len(message.tensors[0]) == (
-                2 if task.chunked else 4
-            ):
-                targets = {"action": torch.zeros(4).long(), "reward": torch.zeros(4)}
-                if task.chunked:
-                    targets = {"action": torch.zeros(6, 1).long(), "advantage": torch.zeros(6)}
-                sent.append((2, m.Targets(message.step, Nest.of(targets))))
-            if peer != COORDINATOR:
-                groups[peer].deliver(message)
-                next(programs[peer])
-    assert [group.step for group in groups] == [steps] * 3
-    assert 0 < len(reads) <= 3 * steps
-    for number, group in enumerate(groups):
-        devices = {v.device for block in group.blocks for v in block.weights.values.values()}
-        assert devices == {torch.device("cuda", number % 2)}
+def test_a_run_on_gpus_is_stopped_resumed_and_ends_as_on_the_cpu(tmp_path, kind, changes):
+    config = small(**EXACT | PAUSES | changes)
+    train(config, tmp_path / "cpu")
+    with simulated_gpus(3 if kind == "torch" else 2):
+        train(on_gpus(config, kind, steps=2), tmp_path / "gpu")
+        assert train(on_gpus(config, kind), tmp_path / "gpu", resume=True)["resumed_from_step"] == 2
+    assert_same_run(RunFolder(tmp_path / "gpu"), RunFolder(tmp_path / "cpu"))
 
 
-def test_frames_leave_a_gpu_through_pinned_memory(monkeypatch):
-    asked = []
-    monkeypatch.setattr(
-        codec,
-        "host_buffer",
-        lambda size, pinned: asked.append(pinned) or torch.empty(size, dtype=torch.uint8),
+@pytest.mark.slow
+@pytest.mark.parametrize("holds_a_cpu_tensor", [True, False])
+def test_a_users_model_and_loss_train_over_nccl(tmp_path, holds_a_cpu_tensor):
+    weight = torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64)
+
+    def loss(output, target):
+        return (output.log_softmax(1) * -weight).gather(1, target[:, None]).mean()
+
+    task = decoupled.Supervised(
+        blobs().data, loss if holds_a_cpu_tensor else nn.functional.cross_entropy, test=blobs().data
     )
-    with FakeTensorMode():
-        assert codec.to_host(torch.empty(8, dtype=torch.uint8, device="cuda:0")).is_cpu
-    assert asked == [True]
+    model, settings = conv_net().double(), {"runtime.groups": 3, "schedule.lag": 1}
+    settings |= {key.replace("__", "."): value for key, value in (EXACT | PAUSES).items()}
+
+    def run(name, own, **options):
+        folder = tmp_path / name
+        decoupled.train(model, task, settings | own, run_dir=folder, progress=False, **options)
+        return RunFolder(folder)
+
+    expected, nccl = run("cpu", {"runtime.device": "cpu"}), {"runtime.kind": "torch"}
+    with simulated_gpus(3):
+        run("gpu", nccl | {"runtime.device": "cuda", "steps": 2})
+        assert_same_run(run("gpu", nccl | {"runtime.device": "cuda"}, resume=True), expected)
+
+
+def test_a_message_with_cpu_tensors_crosses_an_nccl_link(tmp_path):
+    config = small(runtime__groups=2)
+
+    def rank(node):
+        device = CPU if node < 0 else torch.device("cuda", node)
+        with Rendezvous(dist.FileStore(str(tmp_path / "store")), node, config).link(device) as link:
+            if node >= 0:
+                mixed = torch.tensor([node, 7]), None, torch.full((3,), node, device=device)
+                link.send(1 - node, Envelope(node, 0.0, m.Synthetic(0, mixed)))
+                first, _, last = link.receive(60).message.gradients
+                assert (first.tolist(), last.tolist()) == ([1 - node, 7], [1 - node] * 3)
+                assert first.device == last.device == device
+            link.close(clean=True)
+
+    with simulated_gpus(2):
+        children = [Child(str(n), lambda n=n: rank(n), fork=True) for n in range(-1, 2)]
+    wait_for(lambda: all(child.ended() for child in children))
+    assert [child.error() for child in children] == [None] * 3
+
+
+def test_copies_keep_strides_and_drain_no_stream(two_gpus):
+    copier, x = Copier(GPU), torch.arange(6.0).view(2, 3).T
+    doubled = 2 * copier.upload(x)
+    (back,) = copier.download([doubled]).wait()
+    assert torch.equal(back, 2 * x) and back.stride() == x.stride()
+    assert (len(two_gpus.syncs), len(two_gpus.waits)) == (0, 1)
+
+
+def test_the_busy_meter_takes_the_gpus_time_and_does_not_wait_for_it(two_gpus):
+    profiler, x = Profiler(small()), torch.ones(2, device=GPU)
+    profiler.device = GPU
+    for name, launches in [("forward", 3), ("wait", 5), ("update", 4)]:
+        with profiler.span(name, 0):
+            for _ in range(launches):
+                x += 1
+    assert not two_gpus.syncs + two_gpus.waits
+    assert profiler.usage()["busy_seconds"] == pytest.approx(0.007)
+
+
+@pytest.mark.parametrize(
+    ("determinism", "expected"),
+    [
+        ("warn", (True, True, False, False, ":4096:8")),
+        ("strict", (True, False, False, False, ":4096:8")),
+        ("off", (False, False, True, True, None)),
+    ],
+)
+def test_gpus_are_asked_for_the_same_bits(
+    two_gpus, monkeypatch, request, determinism, expected
+):
+    def switches():
+        return (
+            torch.are_deterministic_algorithms_enabled(),
+            torch.is_deterministic_algorithms_warn_only_enabled(),
+            torch.backends.cuda.matmul.allow_tf32,
+            torch.backends.cudnn.allow_tf32,
+            os.environ.get("CUBLAS_WORKSPACE_CONFIG"),
+        )
+
+    monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG", raising=False)
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", False))
+    torch.backends.cuda.matmul.allow_tf32 = True
+    config, seen = small(steps=1, runtime__determinism=determinism, **EXACT), []
+    train(on_gpus(config), observers=[lambda row: seen.append(switches())])
+    assert seen == [expected] and switches()[:4] == (False, False, True, True)
 
 
 @pytest.mark.gpu

@@ -1,6 +1,8 @@
 """The transports alone."""
 
 import os
+import signal
+import tempfile
 import threading
 import time
 from collections import defaultdict
@@ -15,7 +17,8 @@ import torch.distributed as dist
 import zmq
 
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.errors import InputError, PeerLostError
+from decoupled.errors import InputError, PeerLostError, RunError
+from decoupled.launcher import roles
 from decoupled.launcher.children import Child
 from decoupled.launcher.run import Run, all_groups
 from decoupled.metrics.callbacks import Callback
@@ -24,51 +27,58 @@ from decoupled.pipeline.job import make_job
 from decoupled.pipeline.topology import COORDINATOR, Topology
 from decoupled.tasks.factory import make_task
 from decoupled.transport import handshake
-from decoupled.transport.codec import Envelope, MalformedError, encode
+from decoupled.transport.codec import Envelope, MalformedError, decode, encode
+from decoupled.transport.distributed import control
 from decoupled.transport.distributed.link import RankLink
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.link import drive
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.link import ZmqLink
 from decoupled.transport.zeromq.security import CurveKey
-from tests.helpers import CPU, bits, free_port, small, wait_for
+from tests.helpers import CPU, bits, free_port, reached, small, wait_for
 
 
-class NcclLikeWire:
-    """Data transfers are unbuffered and matched by order alone, on one channel for each pair.
+class QueueGloo:
+    def __init__(self, node, queues):
+        self.node, self.queues = node, queues
 
-    It also fails if a rank uses data channels from two threads, or sizes or directions disagree.
+    def send(self, peer, data):
+        self.queues[self.node, peer].put(data.clone())
+        return bool
+
+    def receive(self, peer, room):
+        arrived = self.queues[peer, self.node].get()
+        room[: len(arrived)] = arrived
+
+
+class StrictNccl:
+    """Transfers are unbuffered and matched by order alone, on one channel for each pair.
+
+    It also fails if a rank uses it from two threads, or if sizes or directions disagree.
     """
 
-    def __init__(self, node, network):
-        self.node, self.network, self.thread = node, network, None
-
-    def send_control(self, peer, data):
-        self.network["control"][self.node, peer].put(data.clone())
-
-    def receive_control(self, peer, data):
-        arrived = self.network["control"][peer, self.node].get()
-        assert arrived.shape == data.shape
-        data.copy_(arrived)
+    def __init__(self, node, pairs):
+        self.node, self.pairs, self.thread, self.calls = node, pairs, None, []
 
     def allocate(self, size):
         return torch.empty(size, dtype=torch.uint8)
 
-    def produced(self):
-        return None
+    def mark(self):
+        return bool
 
-    def send_data(self, peer, frames, after):
+    def send(self, peer, frames):
         for frame in frames:
             self.meet(peer, "send", frame)
 
-    def receive_data(self, peer, frames):
+    def receive(self, peer, frames):
         for frame in frames:
             self.meet(peer, "receive", frame)
 
     def meet(self, peer, direction, frame):
         self.thread = self.thread or threading.current_thread()
         assert self.thread is threading.current_thread()
-        barrier, posted = self.network["data"][frozenset((self.node, peer))]
+        self.calls.append((direction, peer))
+        barrier, posted = self.pairs[min(self.node, peer)]
         posted[self.node] = direction, frame
         barrier.wait(20)
         assert posted[peer][0] != direction and posted[peer][1].shape == frame.shape
@@ -77,24 +87,20 @@ class NcclLikeWire:
         barrier.wait(20)
 
 
-def nccl_like_links(groups):
-    nodes = range(-1, groups)
-    network = {
-        "control": {(a, b): Queue() for a in nodes for b in nodes},
-        "data": {frozenset((a, a + 1)): (threading.Barrier(2), {}) for a in range(groups)},
-    }
+def nccl_like_links(groups, kind=StrictNccl, timeout=60):
+    nodes, peers = range(-1, groups), Topology((1,) * groups).peers
+    queues = {(a, b): Queue() for a in nodes for b in nodes}
+    pairs = [(threading.Barrier(2), {}) for _ in range(groups)]
     return {
-        n: RankLink(n, Topology((1,) * groups).peers(n), NcclLikeWire(n, network), 60)
-        for n in nodes
+        n: RankLink(n, peers(n), CPU, QueueGloo(n, queues), kind(n, pairs), timeout) for n in nodes
     }
 
 
 def zmq_links(groups, folder, timeout=5):
     links = {n: ZmqLink(n, f"ipc://{folder}/{n}", None) for n in range(-1, groups)}
     for node, link in links.items():
-        link.connect(
-            {peer: links[peer].address for peer in Topology((1,) * groups).peers(node)}, timeout
-        )
+        peers = Topology((1,) * groups).peers(node)
+        link.connect({peer: links[peer].address for peer in peers}, timeout, CPU)
     return links
 
 
@@ -124,7 +130,10 @@ def test_both_ends_of_every_link_may_send_at_once(tmp_path, transport):
         assert len(list(pool.map(exchange, links.values()))) == 5
 
 
-def test_polling_gloo_makes_progress(tmp_path):
+def test_polling_gloo_makes_progress(tmp_path, monkeypatch):
+    """The first messages fit in a packet, and the last need several."""
+    monkeypatch.setattr(control, "PACKET_BYTES", 100_000)
+
     def rank(node):
         with Rendezvous(dist.FileStore(str(tmp_path / "store")), node, small()).link(CPU) as link:
             exchange(link)
@@ -150,16 +159,98 @@ def test_training_under_nccls_rules(tmp_path, changes):
     assert run.folder.summary()["weights_sha256"] == bits(config)
 
 
+def test_links_connect_both_ways_and_half_of_them_at_a_time():
+    links = nccl_like_links(5)
+    for link in links.values():
+        link.warm_up(60)
+    calls = [links[group]._transfers._nccl.calls for group in range(5)]
+    assert calls[2] == [("send", 3), ("receive", 3), ("receive", 1), ("send", 1)]
+    assert [own[0][1] for own in calls] == [1, 0, 3, 2, 3]
+    with ThreadPoolExecutor(len(links)) as pool:
+        list(pool.map(lambda link: link.close(clean=True), links.values()))
+
+
+@pytest.mark.parametrize("size", [1, 12], ids=["connecting", "later"])
+def test_a_stuck_transfer_is_named(size):
+    class Stuck(StrictNccl):
+        def meet(self, peer, direction, frame):
+            threading.Event().wait(60 * (len(frame) == size))
+            super().meet(peer, direction, frame)
+
+    link = nccl_like_links(2, Stuck, timeout=1)[0]
+    with pytest.raises(RunError, match="transfer with group1 has been stuck for 1 s"):
+        link.warm_up(1)
+        link.send(1, gradient(0, 0))
+        link.receive(None)
+
+
+def test_nccls_own_account_of_an_error_is_kept():
+    class Failing(StrictNccl):
+        def meet(self, peer, direction, frame):
+            raise dist.DistBackendError(
+                "NCCL error in: NCCLUtils.cpp:77, unhandled system error\nLast error:\n"
+                "No space left in /dev/shm\nException raised from create at:\nframe #0: c10::Error"
+            )
+
+    with pytest.raises(PeerLostError, match=r"system error Last error: No space left in /dev/shm$"):
+        nccl_like_links(2, Failing)[0].warm_up(60)
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError, MemoryError])
+def test_running_out_of_memory_is_not_a_malformed_message(error):
+    def allocate(size):
+        raise error("out of memory")
+
+    with pytest.raises(RunError, match=r"^could not get 12 bytes .*: out of memory"):
+        decode(encode(gradient(0, 1))[0], allocate)
+
+
+def test_an_earlier_attempts_nccl_alarm_is_cleared():
+    store, config = dist.HashStore(), small(runtime__groups=1)
+    store.set("exception_dump", "1")
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda n: Rendezvous(dist.PrefixStore("agent", store), n, config), (-1, 0)))
+    assert not store.check(["exception_dump"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["zmq", "torch"])
+def test_a_suspended_job_goes_on(tmp_path, kind):
+    """One process stops first, so that a heartbeat is unanswered when the others do."""
+    slow = {"emulate__stall_ms": 50, "emulate__stall_share": 1, "steps": 20}
+    config = small(runtime__kind=kind, recovery__timeout=2, **slow)
+    run = Run(make_job(config, task := make_task(config)), task, RunFolder(tmp_path), Callback())
+    with tempfile.TemporaryDirectory() as private:
+        children = [Child(*role, fork=True) for role in roles.processes(run, private).items()]
+        try:
+            reached(tmp_path, 2)
+            for some, number, seconds in [
+                (children[2:3], signal.SIGSTOP, 0.6),
+                (children, signal.SIGSTOP, 2.5),
+                (children[:2], signal.SIGCONT, 0.2),
+                (children, signal.SIGCONT, 0),
+            ]:
+                for child in some:
+                    child.signal(number)
+                time.sleep(seconds)
+            wait_for(lambda: all(child.ended() for child in children))
+            assert [child.error() for child in children] == [None] * 4
+        finally:
+            for child in children:
+                child.end()
+    assert run.folder.summary()["weights_sha256"] == bits(small(steps=20))
+
+
 def test_a_last_gradient_arrives_though_its_sender_exits_at_once(tmp_path):
     def sender():
         link = ZmqLink(1, f"ipc://{tmp_path}/1", None)
-        link.connect({0: f"ipc://{tmp_path}/0"}, 10)
+        link.connect({0: f"ipc://{tmp_path}/0"}, 10, CPU)
         link.send(0, gradient(1, 7, size=4_000_000))
         link.close(clean=True)
 
     link = ZmqLink(0, f"ipc://{tmp_path}/0", None)
     child = Child("sender", sender, fork=True)
-    link.connect({1: f"ipc://{tmp_path}/1"}, 10)
+    link.connect({1: f"ipc://{tmp_path}/1"}, 10, CPU)
     time.sleep(1)  # the sender has long had nothing left to do
     assert link.receive(10).message.gradients[0].sum() == 7 * 4_000_000
     link.close(clean=True)

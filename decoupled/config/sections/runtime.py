@@ -35,6 +35,14 @@ class RuntimeConfig:
     precision: Literal["float32", "bf16"] = setting(
         "float32", "bf16 runs your modules and loss under autocast; the weights stay as they are."
     )
+    wire: Literal["float32", "bfloat16", "int8"] = setting(
+        "float32", "How activations and gradients go between groups. float32: as they are."
+    )
+    determinism: Literal["warn", "strict", "off"] = setting(
+        "warn",
+        "On a GPU, use deterministic kernels and no TF32; where there is no such kernel, warn or "
+        "stop (strict). off: leave PyTorch's switches alone.",
+    )
     loss_device: Literal["auto", "cpu", "group"] = setting(
         "auto",
         "Where your loss and score get their tensors. auto: on the group's device for PyTorch's "
@@ -57,6 +65,9 @@ class RuntimeConfig:
 class EmulateConfig:
     link_ms: float = setting(
         0.0, "Delay on every message between one machine's processes.", least=0
+    )
+    link_mbit: float = setting(
+        0.0, "Bandwidth of each of their links, each way, in Mbit/s. 0: no limit.", least=0
     )
     stall_ms: float = setting(0.0, "Length of the first group's random stalls.", least=0)
     stall_share: float = setting(0.1, "Share of its steps that stall.", least=0, most=1)

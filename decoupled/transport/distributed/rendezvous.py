@@ -1,86 +1,30 @@
-"""torch.distributed: how ranks meet, and the wire between them. Rank 0 is the coordinator."""
+"""torch.distributed: how ranks meet. Rank 0 is the coordinator."""
 
 import os
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
 
 import msgspec
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from decoupled.config import Config
 from decoupled.errors import InputError, PeerLostError
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.topology import COORDINATOR, Topology, name_of
 from decoupled.transport import handshake
+from decoupled.transport.clock import AwakeClock
+from decoupled.transport.distributed.channels import GlooChannel, NcclChannel, detail
 from decoupled.transport.distributed.link import RankLink
 from decoupled.transport.handshake import Hello, Welcome
 
-# A Gloo wait that times out breaks its group for good, so silence is judged by `RankLink`.
-_NEVER = timedelta(days=30)
-
-
-class DistributedWire:
-    """A Gloo world for control, and a two-rank group for each link: NCCL on GPUs, else Gloo."""
-
-    def __init__(self, node: int, groups: int, device: torch.device, backend: str) -> None:
-        self._device, self._links = device, dict[int, Any]()
-        self._control: Any = dist.new_group(timeout=_NEVER, backend="gloo")
-        self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
-        for upper in range(groups - 1):  # every rank makes every link, and in the same order
-            link = dist.new_group([upper + 1, upper + 2], _NEVER, backend)
-            if node in (upper, upper + 1):
-                peer = 2 * upper + 1 - node
-                self._links[peer] = link
-                if peer > node:  # NCCL connects on first use, and that blocks both ends
-                    self.send_data(peer, [self.allocate(1)], self.produced())
-                else:
-                    self.receive_data(peer, [self.allocate(1)])
-
-    def send_control(self, peer: int, data: Tensor) -> None:
-        dist.send(data, peer + 1, self._control)
-
-    def receive_control(self, peer: int, data: Tensor) -> None:
-        dist.recv(data, peer + 1, self._control)
-
-    def allocate(self, size: int) -> Tensor:
-        if self._stream is None:
-            return torch.empty(size, dtype=torch.uint8, device=self._device)
-        with torch.cuda.stream(self._stream):
-            buffer = torch.empty(size, dtype=torch.uint8, device=self._device)
-        buffer.record_stream(torch.cuda.default_stream(self._device))
-        return buffer
-
-    def produced(self) -> Any:
-        return torch.cuda.current_stream(self._device).record_event() if self._stream else None
-
-    def send_data(self, peer: int, frames: Sequence[Tensor], after: Any) -> None:
-        with self._transfer(after):
-            for frame in frames:
-                dist.send(frame, peer + 1, self._links[peer])
-
-    def receive_data(self, peer: int, frames: Sequence[Tensor]) -> None:
-        with self._transfer(None):
-            for frame in frames:
-                dist.recv(frame, peer + 1, self._links[peer])
-
-    @contextmanager
-    def _transfer(self, after: Any) -> Iterator[None]:
-        """NCCL's calls only order streams. This thread waits for them, and the group does not."""
-        if self._stream is None:
-            yield
-            return
-        with torch.cuda.device(self._device), torch.cuda.stream(self._stream):
-            if after is not None:
-                self._stream.wait_event(after)
-            yield
-            self._stream.synchronize()
+# ProcessGroupNCCL leaves this in the root of the store when it times out. Where
+# TORCH_NCCL_DUMP_ON_TIMEOUT is set, every rank that later finds it there aborts.
+_NCCL_ALARM = "exception_dump"
 
 
 class Rendezvous:
@@ -89,7 +33,7 @@ class Rendezvous:
     def __init__(self, store: dist.Store, node: int, config: Config, restarts: int = 0) -> None:
         self._node, self.config = node, config
         self._groups = range(config.runtime.groups)
-        self._deadline = time.monotonic() + config.recovery.join_timeout
+        self._clock = AwakeClock()
         store.set_timeout(timedelta(seconds=config.recovery.join_timeout))
         with _lost_on_error(node):
             token = self._hand_out_token(store) if node == COORDINATOR else self._get_token(store)
@@ -119,11 +63,13 @@ class Rendezvous:
         node, count = self._node, len(self._groups)
         with self.world(device) as backend:
             with _lost_on_error(node):
-                wire = DistributedWire(node, count, device, backend)
+                control = GlooChannel()
+                data = NcclChannel(node, count, device) if backend == "nccl" else None
                 dist.barrier()
-            yield RankLink(
-                node, Topology((1,) * count).peers(node), wire, self.config.recovery.timeout
-            )
+            peers, recovery = Topology((1,) * count).peers(node), self.config.recovery
+            link = RankLink(node, peers, device, control, data, recovery.timeout)
+            link.warm_up(recovery.join_timeout)
+            yield link
 
     @contextmanager
     def world(self, device: torch.device) -> Iterator[str]:
@@ -148,7 +94,10 @@ class Rendezvous:
 
     def _hand_out_token(self, store: dist.Store) -> str:
         """Answer whatever nonce each group has posted, until all have echoed the token."""
-        token = uuid.uuid4().hex
+        root, token = store, uuid.uuid4().hex
+        while isinstance(root, dist.PrefixStore):
+            root = root.underlying_store
+        root.delete_key(_NCCL_ALARM)
         while waiting := [g for g in self._groups if not store.check([f"{token}/echo{g}"])]:
             for group in waiting:
                 if store.check([f"nonce{group}"]):
@@ -165,7 +114,7 @@ class Rendezvous:
         return token
 
     def _wait_for(self, who: str) -> None:
-        if time.monotonic() > self._deadline:
+        if self._clock.tick() > self.config.recovery.join_timeout:
             raise PeerLostError(
                 f"{who} did not join within {self.config.recovery.join_timeout:g} s"
             )
@@ -182,5 +131,5 @@ def _lost_on_error(node: int) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        cause = str(error).partition("\n")[0]
+        cause = detail(error)
         raise PeerLostError(f"{name_of(node)} could not meet the other ranks: {cause}") from None

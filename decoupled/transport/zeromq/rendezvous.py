@@ -62,7 +62,7 @@ def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -
                 socket.send_multipart([identity, msgspec.msgpack.encode(Welcome(no))])
             elif peer:
                 clients[identity] = time.monotonic(), peer
-        recent = time.monotonic() - 4 * _HELLO_INTERVAL  # a client that has gone silent has left
+        recent = time.monotonic() - 4 * _HELLO_INTERVAL  # a silent client has left
         present = {h.group: who for who, (at, h) in reversed(clients.items()) if at > recent}
     hellos = {group: clients[who][1] for group, who in present.items()}
     hellos[COORDINATOR] = handshake.hello(COORDINATOR, link.address)
@@ -75,7 +75,7 @@ def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -
 
 
 def join(link: ZmqLink, endpoint: str, patience: float) -> Welcome:
-    """Send hellos until the coordinator answers. It may not have started yet, or may be restarting."""
+    """Send hellos until the coordinator answers. It may be starting, or restarting."""
     socket = link.client(zmq.DEALER, handshake.MAX_BYTES)
     socket.reconnect_ivl = 10 if endpoint.startswith("ipc://") else 200
     socket.heartbeat_ivl, socket.heartbeat_timeout = 1000, 5000

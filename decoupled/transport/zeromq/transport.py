@@ -51,6 +51,5 @@ class ZmqTransport(Transport):
             peer: rendezvous.address_of(welcome.hellos[peer], self._address)
             for peer in job.topology.peers(node)
         }
-        self._link.connect(addresses, job.config.recovery.timeout)
-        self._link.pinned = device.type == "cuda"
+        self._link.connect(addresses, job.config.recovery.timeout, device)
         yield self._link
