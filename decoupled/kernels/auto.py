@@ -10,7 +10,7 @@ from decoupled.kernels.batched import BatchedKernel
 from decoupled.kernels.choice import choose_kernel
 from decoupled.kernels.trial import Sizes, Trial
 
-TOLERANCE = 5e-5  # of a result's largest element; TF32 would miss it tenfold
+TOLERANCE = 5e-5  # of a result's largest element
 
 
 def resolve_auto(device: torch.device, dtype: torch.dtype, sizes: Sizes) -> tuple[str, str]:

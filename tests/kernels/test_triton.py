@@ -189,6 +189,14 @@ def test_auto_falls_back_from_a_wrong_result(factor):
     assert name == "torch" and "prediction is off by" in why
 
 
+@pytest.mark.parametrize("name", SHIPPED)
+def test_the_trial_allows_for_float32_at_the_shipped_sizes(name, monkeypatch):
+    monkeypatch.setattr(auto, "choose_kernel", lambda *_: BatchedKernel())
+    monkeypatch.setattr(auto, "TOLERANCE", auto.TOLERANCE / 5)
+    monkeypatch.setattr(auto, "_milliseconds", lambda *_: 1)
+    assert "the two agree" in auto.try_triton(CPU, SHIPPED[name])[1]
+
+
 def test_auto_falls_back_if_triton_fails_or_is_missing(monkeypatch):
     def fail(*_):
         raise RuntimeError("Failed to find\nC compiler")
