@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any
 
 import torch
+from msgspec.msgpack import encode
 from torch import Tensor, nn
 
 from decoupled.batch import Nest
@@ -195,7 +196,8 @@ def _cutting(model: nn.Module, config: Config, signature: Signature) -> Cutting:
     with suppress(TypeError):
         factory = weakref.ref(factory)
     runtime = config.runtime
-    key = factory, config.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
+    settings = config.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
+    key = factory, settings, encode(signature)
     for known, pid, first, cutting in _LAST:
         if known == key and (first is signature or pid != os.getpid()):
             return cutting

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from typing import Any
+from unittest.mock import patch
 
 import sympy
 import torch
@@ -44,7 +45,9 @@ def export_program(
     """`varying` has the dimensions of each input to keep symbolic. Tracing fills `calls`."""
     flat = _Flat(model, caller)
     dimensions = tuple(dict.fromkeys(dims, Dim.AUTO) or None for dims in varying)
-    with _quietly():
+    # With no GPU, fake tensors register a pretend one for good. Autograd would then start a thread
+    # for it, and refuse to run in any process that is forked afterwards.
+    with _quietly(), patch.object(torch._C, "_ensureCUDADeviceGuardSet", bool, create=True):
         exported = torch.export.export(flat, inputs, dynamic_shapes=(dimensions,), strict=False)
     return _Reader(model, calls).read(exported, flat.structure())
 

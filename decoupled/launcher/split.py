@@ -1,0 +1,43 @@
+"""How a config's network is cut into groups, for people."""
+
+import textwrap
+from contextlib import closing
+
+import torch
+
+from decoupled.config import Config
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.stash import Stash
+from decoupled.tasks.factory import make_task
+
+
+def describe_split(config: Config) -> str:
+    """Each group's parameters, counted cost and traffic, and then its blocks."""
+    with closing(make_task(config)) as task:
+        job, tensors = make_job(config, task), task.example().tensors
+    shapes = " and ".join(str(list(x.shape)) for x in tensors)
+    total = sum(plan.cost for plan in job.plans()) or 1
+    lines = [f"{'group':5} {'blocks':>7} {'parameters':>14} {'cost':>6} {'sends':>11}"]
+    members = []
+    for group in job.topology.groups:
+        plans, sent = job.plans(group), "-"
+        if group < job.topology.last:
+            blocks = job.build(group, torch.device("cpu"))
+            tensors = Stash(blocks, 0, training=False).forward(tensors)
+            sent = _in_units(sum(x.nbytes for x in tensors))
+        count, share = sum(plan.parameters for plan in plans), sum(p.cost for p in plans) / total
+        lines.append(f"{group:5} {len(plans):7} {count:14,} {share:6.0%} {sent:>11}")
+        names = " ".join(plan.name.removeprefix("block.") for plan in plans)
+        members.append(textwrap.fill(f"group {group}: {names}", 100, subsequent_indent="  "))
+    notes = [
+        f"Cost is the share of the counted work. Traffic is to the next group, for inputs {shapes};",
+        "at most as much comes back with each gradient.",
+    ]
+    return "\n".join([*lines, "", *members, "", *notes])
+
+
+def _in_units(size: int) -> str:
+    for unit, scale in (("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
+        if size >= scale:
+            return f"{size / scale:.1f} {unit}"
+    return f"{size} B"
