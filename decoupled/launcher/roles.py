@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import torch
-import torch.distributed as dist
 
 from decoupled.config import Config
 from decoupled.config.registry import TRANSPORTS, look_up
@@ -127,16 +126,3 @@ def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool])
     ):
         release_gpus()
         drive(make, link, run.job.config)
-
-
-def zmq_coordinator(run: Run, address: str, key: CurveKey | None) -> None:
-    coordinator(run, ZmqTransport(address, key, run.job.config.recovery.join_timeout))
-
-
-def own_rank(run: Run, node: int, store_file: str) -> None:
-    config = run.job.config
-    transport = TorchTransport(lambda n: Rendezvous(dist.FileStore(store_file), n, config))
-    if node == COORDINATOR:
-        coordinator(run, transport)
-    else:
-        group(node, transport)

@@ -4,31 +4,19 @@ import math
 from collections.abc import Iterable, Sequence
 
 import torch
-from msgspec import Struct
 from torch import Tensor
 
 from decoupled.errors import FatalError
 from decoupled.models.block import Block
 from decoupled.pipeline.copies import Copier, Download
+from decoupled.pipeline.gauges import Gauges, Statistics
 from decoupled.pipeline.stash import Stash
 
-Statistics = dict[str, dict[str, float]]  # by block, then by name
 CHECKS = ("output", "gradient")
 
 
 def read_back(values: Tensor) -> list[float]:
     return values.tolist()
-
-
-class Gauges(Struct, frozen=True):
-    """Statistics that are still a tensor, with each element's block and name."""
-
-    keys: tuple[tuple[str, str], ...]
-    values: Tensor
-
-    def add_to(self, statistics: Statistics) -> None:
-        for (block, name), number in zip(self.keys, read_back(self.values), strict=True):
-            statistics[block][name] = statistics[block].get(name, 0.0) + number
 
 
 class Readback:

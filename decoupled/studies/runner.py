@@ -11,7 +11,7 @@ from pathlib import Path
 from decoupled.config import Config
 from decoupled.errors import RunError
 from decoupled.launcher.children import Child, can_fork
-from decoupled.launcher.devices import take_turns_on_gpus
+from decoupled.launcher.devices import gpu_count, take_turns_on_gpus
 from decoupled.launcher.launch import launch
 from decoupled.launcher.signals import SIGNALS
 from decoupled.processes import cores
@@ -67,7 +67,9 @@ def run_study(
 def _jobs_that_fit(entries: dict[str, Entry]) -> int:
     runtimes = {entry.config.runtime for entry in entries.values()}
     widest = max(r.threads * (1 if r.kind == "sim" else r.groups) for r in runtimes)
-    return max(1, cores() // widest)
+    # Every process on a GPU takes some hundreds of MB of it, and they only take turns there.
+    by_gpus = [gpus // min(r.groups, gpus) for r in runtimes if (gpus := gpu_count(r))]
+    return max(1, min([cores() // widest, *by_gpus]))
 
 
 @contextmanager
@@ -91,5 +93,5 @@ def _signals_interrupt() -> Iterator[None]:
 
 
 def _run(config: Config, folder: Path, slot: int) -> None:
-    take_turns_on_gpus(slot)
+    take_turns_on_gpus(slot * config.runtime.groups)
     launch(config, folder, resume=True)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from decoupled.launcher.devices import device_of, rank_device
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.copies import Copier
 from decoupled.pipeline.profiler import Profiler
+from decoupled.studies import runner
 from decoupled.transport.codec import Envelope
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from tests.cuda import simulated_gpus
@@ -99,6 +101,16 @@ def test_asking_for_a_gpu_that_is_not_there(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     with pytest.raises(InputError, match="sees no GPU"):
         train(small(runtime__device="cuda"))
+
+
+@pytest.mark.parametrize(
+    ("device", "groups", "jobs"), [("auto", 1, 4), ("auto", 2, 2), ("auto", 5, 1), ("cpu", 1, 64)]
+)
+def test_a_study_gives_each_run_its_own_gpus(monkeypatch, device, groups, jobs):
+    monkeypatch.setattr(runner, "cores", lambda: 64)
+    entry = SimpleNamespace(config=small(runtime__device=device, runtime__groups=groups))
+    with simulated_gpus(4):
+        assert runner._jobs_that_fit({"run": entry}) == jobs
 
 
 def test_a_gpu_that_is_too_old_is_named_and_not_used():
@@ -218,9 +230,7 @@ def test_the_busy_meter_takes_the_gpus_time_and_does_not_wait_for_it(two_gpus):
         ("off", (False, False, True, True, None)),
     ],
 )
-def test_gpus_are_asked_for_the_same_bits(
-    two_gpus, monkeypatch, request, determinism, expected
-):
+def test_gpus_are_asked_for_the_same_bits(two_gpus, monkeypatch, request, determinism, expected):
     def switches():
         return (
             torch.are_deterministic_algorithms_enabled(),
