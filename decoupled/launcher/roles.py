@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 
 from decoupled.config import Config
 from decoupled.config.registry import TRANSPORTS, look_up
@@ -22,6 +23,9 @@ from decoupled.launcher.devices import (
 )
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
+from decoupled.models.custom import forget_model
+from decoupled.pipeline.node import Node, Send
+from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.distributed.transport import TorchTransport
@@ -81,12 +85,19 @@ def group(index: int, transport: Transport) -> Path:
     for text in _device_notes(runtime) if spans_machines(runtime) else ():
         print(f"{name_of(index)}: {text}", file=sys.stderr)
     prepare_process(runtime.threads, device)
+
+    def make(send: Send, profiler: Profiler) -> Node:
+        node = group_maker(job, index, device)(send, profiler)
+        is_child = not dist.is_torchelastic_launched()
+        forget_model(job.network, is_child=is_child, has_loss=index == job.topology.last)
+        return node
+
     with (
         determinism(runtime, on_gpu=device.type == "cuda"),
         Interruption(job.config.recovery.grace, impatient=False).installed(),
         transport.link(index, welcome, device) as link,
     ):
-        drive(group_maker(job, index, device), link, job.config)
+        drive(make, link, job.config)
     return Path(welcome.folder)
 
 
