@@ -25,19 +25,26 @@ aten = torch.ops.aten
 CPU = torch.device("cpu")
 COPIES = (aten._to_copy.default, aten.copy_.default)
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
-ACCESSORS = ("__get__", "__set__")
 SYNCHRONISING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 class GpuTensor(Tensor):
+    """What it knows is kept on its storage, which follows an assignment to `data`."""
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, inner, index):
         layout = inner.shape, inner.stride(), inner.storage_offset()
         device = torch.device("meta", index)
         self = Tensor._make_wrapper_subclass(cls, *layout, dtype=inner.dtype, device=device)
-        self.inner, self.index_of_gpu = inner, index
+        vars(self.untyped_storage()).update(inner=inner, index_of_gpu=index)
         return self
+
+    inner = property(lambda self: self.untyped_storage().inner)
+    index_of_gpu = property(lambda self: self.untyped_storage().index_of_gpu)
+
+    def data_ptr(self):
+        return self.inner.data_ptr()
 
     def record_stream(self, stream):
         _storage(self).streams.add(stream)
@@ -92,7 +99,7 @@ class Event:
 
 class Gpus:
     """`launches`, `syncs` (which drain a stream) and `waits` (for an event) have an entry each
-    time: the names of the functions that were running."""
+    time: the package's functions that were running, innermost first."""
 
     def __init__(self, count):
         self.count, self.host, self.lock = count, Counter(), threading.RLock()
@@ -213,15 +220,13 @@ class _Names(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, first = dict(kwargs or {}), args[0] if args else None
-        name = func.__self__.__name__ if func.__name__ in ACCESSORS else func.__name__
+        name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         if isinstance(first, GpuTensor):
             facts = {"is_cuda": True, "is_meta": False, "is_cpu": False}
             if name in facts or name == "device":
                 return facts.get(name, torch.device("cuda", first.index_of_gpu))
             if name in ("numpy", "__array__"):
                 raise TypeError("can't convert a cuda tensor to numpy; use Tensor.cpu() first")
-            if name == "data" and args[1:]:
-                first.inner = args[1].inner
             if name == "tolist":
                 return first.cpu().tolist()
             if name == "new_tensor":
@@ -341,7 +346,8 @@ def _as_meta(x):
 
 
 def _callers():
-    frame, names = sys._getframe(), set()
+    frame, names = sys._getframe(), []
     while frame := frame.f_back:
-        names.add(frame.f_code.co_qualname)
+        if frame.f_globals.get("__name__", "").startswith("decoupled."):
+            names.append(frame.f_code.co_qualname)
     return names

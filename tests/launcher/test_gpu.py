@@ -158,9 +158,25 @@ def test_a_run_on_gpus_is_stopped_resumed_and_ends_as_on_the_cpu(tmp_path, kind,
     assert_same_run(RunFolder(tmp_path / "gpu"), RunFolder(tmp_path / "cpu"))
 
 
+class Tied(nn.Module):
+    """Only a trace can cut it, and then its table and its mask cross the cuts."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed, self.table = nn.Linear(6, 4), nn.Parameter(torch.randn(3, 4))
+        self.layers = nn.ModuleList(nn.Sequential(nn.Linear(4, 4), nn.Tanh()) for _ in range(2))
+
+    def forward(self, images):
+        x = self.embed(images[:, 0]) + self.table[0]
+        mask = torch.full((6, 6), -torch.inf, device=x.device, dtype=x.dtype).triu(1)
+        for layer in self.layers:
+            x = x + (layer(x) @ x.mT + mask).softmax(2) @ x
+        return x[:, -1] @ self.table.T
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("holds_a_cpu_tensor", [True, False])
-def test_a_users_model_and_loss_train_over_nccl(tmp_path, holds_a_cpu_tensor):
+@pytest.mark.parametrize(("make", "holds_a_cpu_tensor"), [(conv_net, True), (Tied, False)])
+def test_a_users_model_and_loss_train_over_nccl(tmp_path, make, holds_a_cpu_tensor):
     weight = torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64)
 
     def loss(output, target):
@@ -169,7 +185,8 @@ def test_a_users_model_and_loss_train_over_nccl(tmp_path, holds_a_cpu_tensor):
     task = decoupled.Supervised(
         blobs().data, loss if holds_a_cpu_tensor else nn.functional.cross_entropy, test=blobs().data
     )
-    model, settings = conv_net().double(), {"runtime.groups": 3, "schedule.lag": 1}
+    model, settings = make().double(), {"runtime.groups": 3, "schedule.lag": 1}
+    settings["runtime.wire"] = "float32" if holds_a_cpu_tensor else "int8"
     settings |= {key.replace("__", "."): value for key, value in (EXACT | PAUSES).items()}
 
     def run(name, own, **options):
