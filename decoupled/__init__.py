@@ -14,7 +14,8 @@ from decoupled.version import __version__
 if TYPE_CHECKING:
     from decoupled.api import Result, train
     from decoupled.mixing.controllers import Controller, Evidence
-    from decoupled.standalone import SparseNet
+    from decoupled.policy import Policy, load_policy
+    from decoupled.standalone import SparseNet, load
     from decoupled.tasks.episodes import Episodes
     from decoupled.tasks.supervised import Supervised
 
@@ -24,10 +25,13 @@ __all__ = [
     "Episodes",
     "Evidence",
     "InputError",
+    "Policy",
     "Result",
     "SparseNet",
     "Supervised",
     "__version__",
+    "load",
+    "load_policy",
     "train",
 ]
 
@@ -36,9 +40,12 @@ _HOMES = {
     "Controller": "mixing.controllers",
     "Episodes": "tasks.episodes",
     "Evidence": "mixing.controllers",
+    "Policy": "policy",
     "Result": "api",
     "SparseNet": "standalone",
     "Supervised": "tasks.supervised",
+    "load": "standalone",
+    "load_policy": "policy",
     "train": "api",
 }
 

@@ -1,30 +1,53 @@
 """`decoupled.train`: the user's own model and task, in any runtime."""
 
-import copy
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+import torch.distributed as dist
+from torch import Tensor, nn
 
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
+from decoupled.errors import InputError
 from decoupled.launcher.launch import default_folder, launch, under_torchrun
-from decoupled.models.custom import as_sequential, load_weights
+from decoupled.losses.parameters import PREFIX
+from decoupled.models.copying import copy_model
+from decoupled.models.custom import as_model, load_weights
+from decoupled.pipeline.group import LOSS_FILE
 from decoupled.report.progress import ProgressCallback
 from decoupled.tasks.episodes import Episodes
 from decoupled.tasks.supervised import Supervised
 
+_CALLS = count()  # every rank of torchrun counts alike
+
 
 @dataclass(frozen=True)
 class Result:
-    model: nn.Module  # a trained copy of the model, on the CPU
-    metrics: list[dict[str, Any]]  # the lines of metrics.jsonl
-    summary: dict[str, Any]  # summary.json
+    """What `train` returns.
+
+    Attributes:
+        model: A trained copy of the model, of its own class, on the CPU.
+        metrics: A dict for each step: the lines of metrics.jsonl.
+        summary: The contents of summary.json.
+        run_dir: The run's folder.
+        loss_parameters: The trained values of the loss's own parameters, by their names in it.
+    """
+
+    model: nn.Module
+    metrics: list[dict[str, Any]]
+    summary: dict[str, Any]
     run_dir: Path
+    loss_parameters: dict[str, Tensor] = field(default_factory=dict)
 
 
 def train(
@@ -35,24 +58,82 @@ def train(
     run_dir: str | Path | None = None,
     resume: bool = False,
     progress: bool = True,
+    callbacks: Iterable[Callable[[dict[str, Any]], object]] = (),
 ) -> Result:
-    """Train a copy of `model`, an `nn.Sequential` or a list of modules, cut between them.
+    """Train a copy of a model. Raises `KeyboardInterrupt` once an interrupted run is saved.
 
-    `settings` takes the keys of a config, dotted or nested. Where a key takes `module:function`,
-    it takes the function or class itself too.
+    Args:
+        model: A module, or a list of modules to run in turn. It is left as it is.
+        task: What to learn from.
+        settings: The keys of a config, dotted or nested. Where a key takes `module:function`, it
+            takes the function or class itself too.
+        run_dir: Where checkpoints, metrics and weights go. By default a temporary folder, which
+            lasts until this process exits.
+        resume: Go on from the newest checkpoint in `run_dir`, if it has one.
+        progress: Print the run's progress.
+        callbacks: Each is called in this process with each row of the metrics. If one returns
+            True, the run ends as finished.
     """
-    modules = as_sequential(model)
-    double = any(parameter.dtype is torch.float64 for parameter in modules.parameters())
+    model = as_model(model)
+    observers = [callbacks] if callable(callbacks) else list(callbacks)
+    if odd := [type(each).__name__ for each in observers if not callable(each)]:
+        raise InputError(f"a callback is a function of a row of the metrics, not a {odd[0]}")
+    double = any(parameter.dtype is torch.float64 for parameter in model.parameters())
     given = {"runtime.dtype": "float64" if double else "float32"} | flatten(settings or {})
-    given |= {"model.kind": lambda: modules, "task.kind": lambda: task}
+    given |= {"model.kind": lambda: model, "task.kind": lambda: task}
     with lending(given) as named:
         config = load_config(None, under_torchrun(named))
-        path = Path(run_dir) if run_dir else default_folder("model")
         callback = ProgressCallback(config.steps) if progress else None
-        folder = launch(config, path, resume=resume, callback=callback)
-    trained = copy.deepcopy(modules).cpu()
-    load_weights(trained, folder.weights())
-    was_wrapped = len(modules) == 1 and modules[0] is model
-    return Result(
-        trained[0] if was_wrapped else trained, folder.metrics(), folder.summary(), folder.path
-    )
+        with _folder(run_dir) as path:
+            folder = launch(config, path, resume=resume, callback=callback, observers=observers)
+    trained, weights = copy_model(model).cpu(), folder.weights()
+    load_weights(trained, weights)
+    learnt = {name.removeprefix(PREFIX): x for name, x in weights.get(LOSS_FILE, {}).items()}
+    return Result(trained, folder.metrics(), folder.summary(), folder.path, learnt)
+
+
+@contextmanager
+def _folder(run_dir: str | Path | None) -> Iterator[Path]:
+    """A temporary folder is kept only if the run broke off with a checkpoint in it."""
+    if run_dir:
+        yield Path(run_dir).expanduser()
+    elif dist.is_torchelastic_launched():
+        yield from _folder_of_ranks()
+    else:
+        path = Path(tempfile.mkdtemp(prefix="decoupled-run-"))
+        try:
+            yield path
+        except BaseException as error:
+            if any(path.glob("checkpoints/step-*")):
+                error.add_note(f"to go on, pass run_dir={str(path)!r} and resume=True")
+            else:
+                shutil.rmtree(path, ignore_errors=True)
+            raise
+        _at_exit(lambda: shutil.rmtree(path, ignore_errors=True))
+
+
+def _folder_of_ranks() -> Iterator[Path]:
+    """It stays the same through restarts, and the last rank to exit removes it."""
+    usual, ranks = default_folder(f"model{next(_CALLS) or ''}"), int(os.environ["WORLD_SIZE"])
+    if int(os.environ["LOCAL_WORLD_SIZE"]) < ranks:  # machines share no temporary folder
+        yield usual
+        return
+    path = Path(tempfile.gettempdir(), f"decoupled-{usual.name}")
+    path.mkdir(mode=0o700, exist_ok=True)
+    if path.is_symlink() or path.stat().st_uid != os.getuid():
+        raise InputError(f"{path} belongs to someone else; give a run_dir")
+    yield path
+    attempt = f".left-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
+
+    def leave() -> None:
+        (path / f"{attempt}-{os.environ['RANK']}").touch()
+        if len(list(path.glob(f"{attempt}-*"))) == ranks:
+            shutil.rmtree(path, ignore_errors=True)
+
+    _at_exit(leave)
+
+
+def _at_exit(function: Callable[[], None]) -> None:
+    """Of this process, and not of one forked from it."""
+    pid = os.getpid()
+    atexit.register(lambda: function() if os.getpid() == pid else None)

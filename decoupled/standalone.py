@@ -1,32 +1,91 @@
-"""SparseNet as a plain `nn.Module`, for a training loop of the user's own."""
+"""Networks as plain modules: a run's trained one, and SparseNet for the user's own loop."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from decoupled.batch import Nest
+from decoupled.batch import Nest, Packing
+from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed, load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
 from decoupled.kernels import choose_kernel
+from decoupled.launcher.offline import trained_blocks
 from decoupled.models.block import Block, BlockContext
+from decoupled.models.custom import as_model, load_weights, model_from_factory
 from decoupled.models.network import Signature, plan_network
+from decoupled.pipeline.job import make_job
 from decoupled.pipeline.readback import read_statistics
 from decoupled.pipeline.stash import Stash
+from decoupled.tasks.factory import make_task
 from decoupled.tensors import State, map_tensors
+
+
+def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = None) -> nn.Module:
+    """The model of a finished run, with its trained weights.
+
+    Args:
+        run_dir: The run's folder.
+        model: A model like the one that was trained, which is filled and returned. It may be left
+            out if the run's config names a factory or a built-in network.
+    """
+    folder = RunFolder(Path(run_dir).expanduser())
+    config = folder.config({"runtime.device": "cpu", "runtime.kernel": "auto"})
+    weights = folder.weights()
+    if model is None and config.model.kind.startswith("caller:"):
+        raise InputError("this run was made by decoupled.train, so give its `model` too")
+    if model is not None and ":" not in config.model.kind:
+        raise InputError(f"this run trained the built-in {config.model.kind!r}; give no `model`")
+    if (found := model_from_factory(config) if model is None else as_model(model)) is not None:
+        load_weights(found, weights)
+        return found
+    with closing(make_task(config)) as task:
+        blocks = trained_blocks(folder, make_job(config, task), torch.device("cpu"))
+    return BuiltIn(blocks, is_recurrent=config.model.kind not in ("sparse", "dense"))
+
+
+class BuiltIn(nn.Module):
+    """A trained built-in network, for inference on the CPU.
+
+    It takes [batch, ...]; a recurrent one also takes whole sequences, [time, batch, inputs].
+    """
+
+    def __init__(self, blocks: list[Block], *, is_recurrent: bool) -> None:
+        super().__init__()
+        self._blocks, self._is_recurrent = blocks, is_recurrent
+        for block in blocks:
+            own = nn.Module()
+            for name, value in block.weights.values.items():
+                own._parameters[name.replace(".", "_")] = nn.Parameter(value, requires_grad=False)
+            self.add_module(block.name, own)
+
+    @torch.no_grad()
+    def forward(self, x: Tensor) -> Tensor:
+        stash, x = Stash(self._blocks, 0, training=False), x.to(self._blocks[0].context.dtype)
+        if not (self._is_recurrent and x.ndim == 3):
+            return stash.forward((x,))[0]
+        output = stash.forward((x.flatten(0, 1),), Packing((x.shape[1],) * len(x)))[0]
+        return output.unflatten(0, x.shape[:2])
 
 
 class SparseNet(nn.Module):
     """The feed-forward SparseNet, from [batch, inputs] to [batch, outputs].
 
     `backward` leaves the mixed gradient in each parameter's `grad`, and fits the predictors and
-    updates λ by itself. `settings` takes `seed`, `runtime.kernel` and the keys of `model` and
-    `mixing`; the controller is the calibrated one unless they name another.
+    updates λ by itself.
+
+    Args:
+        inputs: The numbers in a sample.
+        outputs: The numbers that it gives for each.
+        settings: `seed`, `runtime.kernel` and the keys of `model` and `mixing`. The controller is
+            the calibrated one unless they name another.
     """
 
     def __init__(

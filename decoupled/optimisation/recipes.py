@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from decoupled.config.keys import nearest
 from decoupled.errors import InputError
 from decoupled.kernels import Wiring
 from decoupled.optimisation.catalogue import Catalogue, catalogue_of
+from decoupled.optimisation.coupling import couples
 from decoupled.optimisation.muon import muon
 from decoupled.tensors import Named
 
@@ -33,7 +35,16 @@ def make_optimisers(
         if is_pytorchs(config):
             options = _fused(config, factory, parameters) | options
             return [factory(list(parameters.values()), lr=lr, **options)]
-        return _from_factory(factory, catalogue_of(config), parameters, lr, options)
+        catalogue = catalogue_of(config)
+        make = partial(_from_factory, factory, catalogue, lr=lr, options=options)
+        is_part = catalogue.keys() & parameters.keys() and catalogue.keys() - parameters.keys()
+        if is_part and couples(make, catalogue):
+            raise InputError(
+                "optimiser.kind steps each parameter by the gradients of others, as with a norm "
+                "or a step size of the whole model, but each block has an optimiser of its own. "
+                "To clip, set optimiser.clip"
+            )
+        return make(parameters)
     except (TypeError, ValueError) as error:
         raise InputError(f"optimiser.options do not fit {settings.kind}: {error}") from error
 
