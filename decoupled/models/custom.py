@@ -32,18 +32,8 @@ ModelLike = nn.Module | Iterable[nn.Module]
 _FLOATS = (torch.float32, torch.float64)
 
 
-class _Wrapped(nn.Sequential):
-    pass
-
-
-def as_sequential(model: ModelLike) -> nn.Sequential:
-    model = as_model(model)
-    return model if isinstance(model, nn.Sequential) else _Wrapped(model)
-
-
 def as_model(model: ModelLike) -> nn.Module:
     """A list of modules becomes a sequence."""
-    model = model[0] if isinstance(model, _Wrapped) else model
     is_list = isinstance(model, nn.ModuleList) and type(model).forward is nn.Module.forward
     if is_list or not isinstance(model, nn.Module):
         parts = list(model) if isinstance(model, Iterable) else [model]

@@ -63,7 +63,7 @@ class ModuleBlock(Block):
         self._python = None if self._is_stock else PythonState(module)
         self._scanned: set[bool] = set()  # the modes in which it has run
         self._needs_backward = self._changes_weights = False
-        self._spare: tuple[Named, Named] | None = None
+        self._evaluation: tuple[Named, _Pass] | None = None
         if not context.lr:
             module.requires_grad_(False)
         self._slots = Slots(module)
@@ -76,8 +76,6 @@ class ModuleBlock(Block):
         return {name: self.weights.values[name] for name in self._trained}
 
     def begin(self, step: int, *, training: bool = True, **options: Any) -> Tape:
-        if training and self._changes_weights:  # earlier batches must keep theirs
-            self.weights.values = _cloned(self.weights.values)
         tape = super().begin(step, training=training, **options)
         if training and self._python and self._has_versions:
             tape.buffers = tape.buffers | self._python.capture()  # for a replay
@@ -88,8 +86,8 @@ class ModuleBlock(Block):
         wanted = tape.training and self.context.passes_down
         leaves = [x.detach().requires_grad_(wanted and _is_continuous(x)) for x in inputs]
         own.has_lone_sample |= tape.training and any(x.shape[:1] == (1,) for x in inputs)
-        watched = own.parameters.values() if self._has_versions and tape.training else ()
-        versions = [parameter._version for parameter in watched]
+        is_watched = tape.training and not self._is_stock
+        before = _versions(own.parameters) if is_watched else None
         with ExitStack() as stack:
             stack.enter_context(self._running(own, "forward", tape.step, own.chunks))
             if not tape.training:
@@ -101,7 +99,10 @@ class ModuleBlock(Block):
             if tape.training not in self._scanned:
                 self._inspect(tape, outputs, [*leaves, *own.parameters.values()])
         own.buffers, own.chunks = self._slots.buffers(), own.chunks + 1
-        self._changes_weights |= versions != [parameter._version for parameter in watched]
+        if is_watched and _versions(own.parameters) != before:
+            self._changes_weights = True
+            if tape.values is self.weights.values:
+                self.weights.values = {k: v.detach() for k, v in own.parameters.items()}
         if tape.training:
             tape.saved.append((leaves, outputs))
         return tuple(output.detach() for output in outputs)
@@ -124,7 +125,8 @@ class ModuleBlock(Block):
                 roots += chunks
                 seeds += gradient.split([len(t) for t in chunks]) if chunks[1:] else [gradient]
         inputs = [leaf for leaves, _ in tape.saved for leaf in leaves if leaf.requires_grad]
-        trained = {k: own.parameters[k] for k in self._trained if learn or self._needs_backward}
+        wanted = own.parameters.items() if learn or self._needs_backward else ()
+        trained = {name: parameter for name, parameter in wanted if parameter.requires_grad}
         if not roots or not (inputs or trained):
             return ()
         leaves, retain = [*inputs, *trained.values()], self._has_parts
@@ -193,14 +195,22 @@ class ModuleBlock(Block):
             values, saved = self._renamed(values, saved)
         buffers = {key: value for key, value in saved.items() if MARK not in key}
         if tape.training:
-            self._spare = None
+            self._evaluation = None
             buffers = _cloned(buffers) if self._has_versions else buffers
-            return _Pass(self._slots.leaves(values), buffers, saved if tape.replayed else None)
+            is_shared = self._has_versions and self._changes_weights  # with other batches
+            parameters = self._slots.copies(values) if is_shared else self._slots.leaves(values)
+            return _Pass(parameters, buffers, saved if tape.replayed else None)
+        if self._python is None:
+            return _Pass(self._slots.leaves(values), _cloned(buffers), None)
         # An evaluation must change nothing, not even the weights that a module keeps in bounds.
-        if not self._is_stock and not (self._spare and self._spare[0] is values):
-            self._spare = values, self._slots.copies(values)
-        parameters = self._spare[1] if self._spare else self._slots.leaves(values)
-        return _Pass(parameters, _cloned(buffers), self._python.capture() if self._python else None)
+        # Its batches share one copy of it all.
+        if self._evaluation and self._evaluation[0] is values:
+            earlier = self._evaluation[1]
+            own = _Pass(earlier.parameters, earlier.buffers, earlier.python)
+        else:
+            own = _Pass(self._slots.copies(values), _cloned(buffers), self._python.capture())
+        self._evaluation = values, own
+        return own
 
     @contextmanager
     def _running(self, own: _Pass, purpose: str, *index: int) -> Iterator[None]:
@@ -306,6 +316,11 @@ def _may_draw(layer: nn.Module) -> bool:
 
 def _is_continuous(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
+
+
+def _versions(parameters: Named) -> list[tuple[int, int]]:
+    """They differ after a change in place, and after `.data` is replaced."""
+    return [(parameter._version, parameter.data_ptr()) for parameter in parameters.values()]
 
 
 def _cloned(named: Named) -> Named:

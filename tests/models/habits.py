@@ -186,6 +186,39 @@ class Clamped(Layer):
         return super().forward(x)
 
 
+class Renormed(Layer):
+    def forward(self, x):
+        self.inner.weight.data = self.inner.weight.data.renorm(2, 0, 0.3)
+        return super().forward(x)
+
+
+class Decayed(Layer):
+    def forward(self, x):
+        with torch.no_grad():
+            self.inner.weight.mul_(0.9)
+        return super().forward(x)
+
+
+class Schedule:
+    step = 0
+
+    def __call__(self):
+        self.step += 1
+        return 1 if self.step < 6 else 0.5
+
+    def scale(self, module, inputs):
+        return inputs[0] * self()
+
+
+class Scheduled(Layer):
+    def __init__(self):
+        super().__init__()
+        self.schedule = Schedule()
+
+    def forward(self, x):
+        return super().forward(x) * self.schedule()
+
+
 class Unused(Layer):
     def __init__(self):
         super().__init__()
@@ -260,7 +293,7 @@ MIDDLES = {
     for kind in (
         *(Counter, ExtraState, RunningMean, Carry, OwnGenerator, Branch, Reversing, TensorHook),
         *(Checkpointed, Reentrant, NoGrad, Autocast, MixedTypes, Clamped, Unused, Twice, Closure),
-        *(Views, Recurrent, Masked, frozen_norm, old_weight_norm),
+        *(Renormed, Decayed, Scheduled, Views, Recurrent, Masked, frozen_norm, old_weight_norm),
     )
 } | {
     "weight_norm": lambda: parametrizations.weight_norm(nn.Linear(WIDTH, WIDTH)),

@@ -56,6 +56,7 @@ def test_a_habit_of_the_traced_model_itself(train, name):
 
 
 STATEFUL = "Counter ExtraState RunningMean Carry OwnGenerator Twice max_norm spectral_norm"
+STATEFUL += " Renormed Decayed Scheduled"
 
 
 @pytest.mark.parametrize(
@@ -128,6 +129,22 @@ def test_bf16_is_autocast_around_the_model(train, kind, groups):
     settings = RUN | {"runtime.precision": "bf16", "runtime.groups": groups}
     found = train(made(kind, Layer), given, settings).model
     assert_same(found, train_plainly(expected, given, sgd, STEPS), 1e-6)
+
+
+def test_a_module_that_merges_weights_to_evaluate_is_scored_as_it_would_be(train):
+    class Merging(Layer):
+        is_merged = False
+
+        def train(self, mode=True):
+            if mode == self.is_merged:
+                self.inner.weight.data += -0.5 if mode else 0.5
+                self.is_merged = not mode
+            return super().train(mode)
+
+    given = decoupled.Supervised(task(48).data, score=lambda output, _: output.mean())
+    result = check(train, partial(sequence, Merging), {"task.eval_every": 2}, given)
+    expected = result.model.eval()(given.data.tensors[0]).mean().item()
+    assert result.summary["final_score"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_model_in_16_bits_stays_so(train):
@@ -218,9 +235,16 @@ class UsesAGlobal(Residual):
         return x * DRAWS.uniform()
 
 
+class CountsInAHook(Residual):
+    def __init__(self):
+        super().__init__()
+        self.register_forward_pre_hook(habits.Schedule().scale)
+
+
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
+        (CountsInAHook, r"hook that keeps a count, at .*self.step \+= 1"),
         (CountsAtTheTop, r"changes its attribute calls, at .*`self.calls \+= 1`"),
         (DrawsAtTheTop, r"draws from .*random\.random\(\) < 0.999"),
         (BranchesAtTheTop, r"test_habits.py:\d+ .*x.sum\(\) > 0.*depends on the values"),

@@ -44,7 +44,8 @@ class Layer(nn.Module):
         self.norm, self.mix = nn.LayerNorm(6), nn.Linear(6, 6)
 
     def forward(self, x, mask):
-        return x + (self.mix(self.norm(x)) * mask).cumsum(1) / x.shape[1]
+        counts = torch.arange(x.shape[1], device=x.device)[:, None] + x.shape[1]
+        return x + (self.mix(self.norm(x)) * mask).cumsum(1) / counts
 
 
 class Language(nn.Module):
@@ -58,7 +59,7 @@ class Language(nn.Module):
         x, mask = self.embed(tokens), (tokens > 0)[..., None].float()
         for layer in self.layers:
             x = layer(x, mask)
-        return self.head(x + torch.arange(x.shape[1], device=x.device)[:, None]).transpose(1, 2)
+        return self.head(x).transpose(1, 2)
 
 
 def words():
@@ -89,8 +90,8 @@ def test_each_layer_is_a_block_that_can_be_left_out(language):
     keys = [key for block in blocks for key, _ in block.named_parameters()]
     assert sorted(keys) == sorted(key for key, _ in model.named_parameters())
     shorter, tokens = copy.deepcopy(model), torch.randint(5, (4, 9))
-    del shorter.layers[1:3]
-    (found,) = through([*blocks[:2], *blocks[4:]], tokens)
+    del shorter.layers[1:]
+    (found,) = through([*blocks[:2], *blocks[5:]], tokens)
     torch.testing.assert_close(found, shorter(tokens))
 
 
@@ -102,6 +103,21 @@ def test_blocks_can_be_copied_pickled_and_moved(language):
     # No value can be read on this device, and a constant left on the CPU would be an error.
     (found,) = through([copy.deepcopy(block).to("meta") for block in blocks], tokens.to("meta"))
     assert found.is_meta and found.shape == (2, 5, 3)
+
+
+def test_pytorchs_encoder_with_a_causal_mask_is_cut_between_its_layers():
+    class Causal(nn.Module):
+        def __init__(self):
+            super().__init__()
+            layer = nn.TransformerEncoderLayer(4, 2, 4, batch_first=True)
+            self.embed, self.encoder = nn.Embedding(5, 4), nn.TransformerEncoder(layer, 3)
+
+        def forward(self, tokens):
+            mask = nn.Transformer.generate_square_subsequent_mask(tokens.shape[1])
+            return self.encoder(self.embed(tokens), mask)
+
+    split, _ = blocks_of(Causal(), torch.randint(5, (3, 4)))
+    assert split.names[-2:] == ["encoder.layers.1", "encoder.layers.2"]
 
 
 class Auxiliary(Residual):

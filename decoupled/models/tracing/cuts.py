@@ -30,7 +30,7 @@ class Flow:
 
     def __init__(self, program: Program) -> None:
         self.program, self.end = program, len(program.operations)
-        self.born = dict.fromkeys(program.inputs, -1)
+        self.born = {value: -k for k, value in enumerate(program.inputs, 1)}
         self.starts: dict[str, int] = {}  # where a module first runs, or a tensor is first used
         self._last_read: dict[Value, int] = {}
         self._last_write: dict[Value, int] = {}  # by memory
@@ -81,9 +81,16 @@ class Flow:
         firsts |= {name: calls[0] for name, calls in self.calls.items()}
         return {key: bisect_right(positions, first) for key, first in firsts.items()}
 
-    def pieces(self, positions: Sequence[int], owners: Mapping[str, int]) -> list[Piece]:
+    def pieces(self, names: Sequence[str], owners: Mapping[str, int]) -> list[Piece]:
+        positions = self.positions(names)
         program, bounds = self.program, [0, *positions, self.end]
         crossing = [self._crossing(p, block, owners) for block, p in enumerate(positions, 1)]
+        lists = [name.rpartition(".")[0] for name in names]
+        for k in range(2, len(crossing)):
+            # The last of some layers hands on their masks too, so that it is like the others.
+            if lists[k - 1] and lists[k - 1] == lists[k - 2] != lists[k]:
+                masks = set(crossing[k - 2]) & set(crossing[k - 1]) - program.differentiable
+                crossing[k] = self._crossing(positions[k], k + 1, owners, masks)
         tuples = [program.inputs, *crossing, program.outputs]
         pieces = []
         for k, inputs in enumerate(tuples[:-1]):
@@ -105,7 +112,9 @@ class Flow:
                 return value.key
         return ""
 
-    def _crossing(self, position: int, block: int, owners: Mapping[str, int]) -> tuple[Value, ...]:
+    def _crossing(
+        self, position: int, block: int, owners: Mapping[str, int], also: Iterable[Value] = ()
+    ) -> tuple[Value, ...]:
         """The main activation comes first, and the newest values before older ones. So a layer
         puts its result in the place of its argument, and all else stays where it was."""
         differentiable = self.program.differentiable
@@ -114,7 +123,7 @@ class Flow:
             for value, last in self._last_read.items()
             if value.key and owners[value.key] < block and position <= last
         ]
-        values = [value for value in self.live(position) if not value.key]
+        values = [value for value in {*self.live(position), *also} if not value.key]
         values.sort(key=lambda v: (v not in differentiable, not v.per_sample, -self.born[v]))
         return (*values, *state)
 

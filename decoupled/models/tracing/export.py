@@ -45,11 +45,20 @@ def export_program(
     """`varying` has the dimensions of each input to keep symbolic. Tracing fills `calls`."""
     flat = _Flat(model, caller)
     dimensions = tuple(dict.fromkeys(dims, Dim.AUTO) or None for dims in varying)
-    # With no GPU, fake tensors register a pretend one for good. Autograd would then start a thread
-    # for it, and refuse to run in any process that is forked afterwards.
-    with _quietly(), patch.object(torch._C, "_ensureCUDADeviceGuardSet", bool, create=True):
+    with (
+        _quietly(),
+        # With no GPU, fake tensors register a pretend one for good. Autograd would then start a
+        # thread for it, and refuse to run in any process that is forked afterwards.
+        patch.object(torch._C, "_ensureCUDADeviceGuardSet", bool, create=True),
+        # This reads a mask's values, only to pick a faster way to the same result.
+        patch.object(nn.modules.transformer, "_detect_is_causal_mask", _as_declared, create=True),
+    ):
         exported = torch.export.export(flat, inputs, dynamic_shapes=(dimensions,), strict=False)
     return _Reader(model, calls).read(exported, flat.structure())
+
+
+def _as_declared(mask: Tensor | None, is_causal: bool | None = None, size: object = None) -> bool:
+    return bool(is_causal)
 
 
 class _Flat(nn.Module):

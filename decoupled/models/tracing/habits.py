@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from types import FrameType
+from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from decoupled.models.tracing.source import current_line, definition, is_users, quote
 
 _BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks")
 _UNSEEN_BY_A_TRACE = {
     Tensor.register_hook: "hooks a tensor's gradient",
     Tensor.backward: "runs a backward pass",
@@ -52,6 +53,8 @@ def find_habits(model: nn.Module, run: Callable[[], object]) -> list[Habit]:
             needs_python = attribute in module._buffers or (b != c and not is_note)
             line = "" if name else _line_that_changes(partial(_attribute, module, attribute), run)
             what = f"changes its attribute {attribute}"
+            if attribute in _HOOKS:
+                what, attribute = "has a hook that keeps a count", ""
             habits.append(Habit(name, what, line or definition(module), needs_python, attribute))
     for k, habit in enumerate(habits):
         if not habit.line:
@@ -100,7 +103,8 @@ class _Watcher(TorchFunctionMode):
         if func in _UNSEEN_BY_A_TRACE:
             self._note(_UNSEEN_BY_A_TRACE[func], current_line())
         elif getattr(func, "__self__", None) is Tensor.data:
-            self._note("uses a tensor's .data", current_line(), needs_python=False)
+            is_set = func.__name__ == "__set__"
+            self._note("uses a tensor's .data", current_line(), needs_python=is_set)
         return func(*args, **kwargs or {})
 
     def _call(self, name: str, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -132,7 +136,7 @@ def _attributes(model: nn.Module) -> dict[tuple[str, str], object]:
         (name, attribute): _attribute(module, attribute)
         for name, module in model.named_modules()
         for attribute in (*vars(module), *module._buffers)
-        if attribute not in _BOOKKEEPING
+        if attribute not in _BOOKKEEPING or attribute in _HOOKS
     }
 
 
@@ -155,8 +159,10 @@ class _Held:
 
 
 def _fingerprint(value: Any) -> object:
-    if isinstance(value, nn.Parameter | nn.Module) or callable(value):
+    if isinstance(value, nn.Parameter | nn.Module):
         return None
+    if callable(value):
+        return tuple(_numbers(value))
     if isinstance(value, Tensor):
         return _Held(value, value._version)
     if isinstance(value, dict):
@@ -168,6 +174,23 @@ def _fingerprint(value: Any) -> object:
     with suppress(Exception):
         return None if value is None else pickle.dumps(value)
     return _Held(value, 0)
+
+
+def _numbers(value: Any, depth: int = 4) -> Iterator[object]:
+    """Those that a function closes over, or a callable object keeps: its counters."""
+    if isinstance(value, int | float):
+        yield repr(value)
+    elif depth and not isinstance(value, nn.Module | Tensor | type | ModuleType):
+        inner: Any = value if isinstance(value, list | tuple) else ()
+        if isinstance(value, FunctionType):
+            with suppress(ValueError):  # an empty cell
+                inner = [cell.cell_contents for cell in value.__closure__ or ()]
+        elif isinstance(value, MethodType):
+            inner = [value.__self__]
+        elif isinstance(value, dict) or hasattr(value, "__dict__"):
+            inner = (value if isinstance(value, dict) else vars(value)).values()
+        for item in inner:
+            yield from _numbers(item, depth - 1)
 
 
 def _replaced(old: object, new: object) -> bool:

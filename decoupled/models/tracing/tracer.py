@@ -93,7 +93,7 @@ class Tracer:
                 raise TraceError(_other_path(flow, f"cannot be cut before {name}: {obstacle}"))
         if key := flow.misplaced(positions, self.owners):
             raise TraceError(_other_path(flow, f"uses {key} in another block"))
-        self._programs[training].append((flow.program, flow.pieces(positions, self.owners)))
+        self._programs[training].append((flow.program, flow.pieces(self.cuts, self.owners)))
 
     def variant(self, training: bool, shapes: Shapes) -> Variant:
         if (training, shapes) not in self._variants:
