@@ -8,6 +8,9 @@ from decoupled.config.factories import import_factory
 TASKS = {
     "bandit": "decoupled.tasks.bandit:from_config",
     "supervised": "decoupled.tasks.supervised:from_config",
+    "characters": "decoupled.tasks.staleness:characters",
+    "sum": "decoupled.tasks.staleness:digit_sum",
+    "recall": "decoupled.tasks.staleness:recall",
     "episodes": "decoupled.tasks.episodes:EpisodeTask",
 }
 # Subclasses of `Loss`, for `loss.kind`.

@@ -6,6 +6,9 @@ from decoupled.config.keys import KEYS, Settings, build, changed
 from decoupled.config.settings import Config
 from decoupled.errors import InputError
 
+# Whoever sets one of these wants the predictors that it configures.
+_PREDICTOR_KEYS = ("lambda_init", "momentum", "fit", "predictor", "predictor_lr", "wake_at", "rho")
+
 
 def resolve(settings: Settings) -> Config:
     settings = dict(settings)
@@ -19,24 +22,39 @@ def resolve(settings: Settings) -> Config:
     return config
 
 
-def with_controller(config: Config) -> Config:
-    """The config with the controller that `auto` stands for in a new run."""
-    if config.mixing.controller != "auto":
+def with_controller(config: Config, has_targets: bool = False) -> Config:
+    """The config with the controller that `auto` stands for in a new run.
+
+    `has_targets` says that a batch's targets go forward with it.
+    """
+    mixing, schedule = config.mixing, config.schedule
+    if mixing.controller != "auto":
         return config
-    like_the_paper = not config.schedule.lag and ":" not in config.model.kind
-    return changed(config, {"mixing.controller": "paper" if like_the_paper else "calibrated"})
+    if any(getattr(mixing, key) != getattr(Config.mixing, key) for key in _PREDICTOR_KEYS):
+        is_paper = not schedule.lag and ":" not in config.model.kind
+        chosen = "paper" if is_paper else "calibrated"
+    elif not has_targets:
+        chosen = "calibrated"
+    else:
+        chosen = "corrected" if schedule.lag and schedule.early else "none"
+    return changed(config, {"mixing.controller": chosen})
 
 
 def _conflicts(config: Config) -> list[tuple[object, str]]:
     model, mixing, schedule, runtime = config.model, config.mixing, config.schedule, config.runtime
     return [
         (
-            mixing.fit == "before" and schedule.lag > 0 and mixing.controller != "none",
+            mixing.fit == "before" and schedule.lag > 0 and mixing.has_predictors,
             f"mixing.fit = 'before' needs schedule.lag = 0, not {schedule.lag}; "
             "set mixing.fit=after",
         ),
         (
-            model.kind in ("sparse", "recurrent") and model.parents > model.width,
+            mixing.controller == "corrected" and not schedule.early,
+            "mixing.controller = 'corrected' applies its own gradient at once; set schedule.early=true",
+        ),
+        (
+            model.kind in ("sparse", "recurrent", "residual-sparse")
+            and model.parents > model.width,
             f"model.parents = {model.parents} is more than model.width = {model.width}",
         ),
         (

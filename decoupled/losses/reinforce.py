@@ -50,6 +50,14 @@ class Reinforce(PolicyLoss):
         return {"loss": -(gain * mask).sum() / count, "entropy": (entropy * mask).sum() / count}
 
 
+class RewardModel(Loss):
+    """Each output is the log-odds that its action is rewarded."""
+
+    def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
+        taken, reward = outputs[0].gather(1, targets["action"][:, None])[:, 0], targets["reward"]
+        return {"loss": torch.nn.functional.binary_cross_entropy_with_logits(taken, reward)}
+
+
 class BanditLoss(Reinforce):
     """The targets are `action` and `reward`; in an evaluation, the right action."""
 
@@ -67,6 +75,9 @@ class BanditLoss(Reinforce):
     def score(self, outputs: Tensors, targets: Any) -> Scores:
         chance = outputs[0].softmax(1).gather(1, targets[:, None])[:, 0]
         return Scores(chance, torch.ones_like(chance), torch.full_like(chance, torch.nan))
+
+    def for_local_head(self) -> Loss:
+        return RewardModel(self.context, self.options, self.unflatten)
 
     def predictor(self) -> Mixer | None:
         mixing = self.config.mixing

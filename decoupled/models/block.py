@@ -11,9 +11,10 @@ from torch import Tensor
 
 from decoupled.batch import Packing
 from decoupled.config import Config
+from decoupled.errors import InputError
 from decoupled.kernels import Kernel
 from decoupled.mixing.mixer import Ends, Mixer, Prediction
-from decoupled.optimisation.optimisers import KernelAdam, Optimiser, TorchOptimiser
+from decoupled.optimisation.optimisers import KernelAdam, Optimiser, make_optimiser
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.seeds import generator
 from decoupled.tensors import Gradients, Named, State, Tensors, join
@@ -42,7 +43,7 @@ class BlockContext:
 
     @property
     def mixes(self) -> bool:
-        return self.config.mixing.controller != "none" and self.lr > 0 and not self.is_head
+        return self.config.mixing.has_predictors and self.lr > 0 and not self.is_head
 
     def draws(self, purpose: str, *index: int) -> np.random.Generator:
         return generator(self.config.seed, f"{self.name} {purpose}", *index)
@@ -51,13 +52,7 @@ class BlockContext:
         return torch.as_tensor(values).to(self.device, self.dtype).contiguous()
 
     def optimiser(self, *, from_torch: bool = False) -> Optimiser | None:
-        settings, schedule = self.config.optimiser, self.config.schedule
-        in_place = schedule.lag == schedule.policy_lag == 0  # nothing holds on to older weights
-        if self.lr == 0:
-            return None
-        if from_torch or settings.kind != "Adam" or settings.options:
-            return TorchOptimiser(settings, self.lr, in_place=in_place)
-        return KernelAdam(self.kernel, self.lr, in_place=in_place)
+        return make_optimiser(self.config, self.lr, self.kernel, from_torch=from_torch)
 
     def predictor_optimiser(self) -> Optimiser:
         # A batch keeps its predictions, so the predictor's weights need no stash.
@@ -117,6 +112,10 @@ class Block(ABC):
     def predictor_weights(self) -> Weights | None:
         return self.mixer.weights if self.mixer else None
 
+    def trained(self) -> Named:
+        """The weights that get gradients."""
+        return {} if self.weights.frozen else self.weights.values
+
     def begin(self, step: int, *, training: bool = True) -> Tape:
         return Tape(step, self.weights.values, self.buffers, training)
 
@@ -172,6 +171,14 @@ class Block(ABC):
     def export(self) -> dict[str, Named]:
         """What the trained model keeps of this block."""
         return {"values": self.weights.values, "buffers": self.buffers}
+
+    def load(self, named: Named) -> None:
+        """The inverse of `export`, with the values and buffers together."""
+        expected = self.weights.values | self.buffers
+        if {k: v.shape for k, v in named.items()} != {k: v.shape for k, v in expected.items()}:
+            raise InputError(f"the saved weights of {self.name} do not fit the config")
+        self.weights.values = {name: named[name] for name in self.weights.values}
+        self.load_buffers({name: named[name] for name in self.buffers})
 
     def load_buffers(self, buffers: Named) -> None:
         self.buffers = buffers

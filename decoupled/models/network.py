@@ -1,17 +1,20 @@
 """A network as a list of plans, so that a process can build its own blocks and no others."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from msgspec import Struct
+from torch import nn
 
 from decoupled.batch import Nest
 from decoupled.config.settings import ModelConfig
 from decoupled.errors import InputError
-from decoupled.models import baselines
+from decoupled.models import baselines, reference
 from decoupled.models.block import Block, BlockContext
 from decoupled.models.embedding import Embedding
 from decoupled.models.example import pack_rows
@@ -63,6 +66,8 @@ def plan_network(model: ModelConfig, signature: Signature) -> Network:
     if not signature.outputs:
         raise InputError("a built-in network needs a built-in task; set model.kind=module:function")
     planners = {"sparse": _sparse, "recurrent": _recurrent, "dense": _dense}
+    if model.kind == "transformer" or model.kind.startswith("residual"):
+        return Network(_reference(model, signature))
     inputs = math.prod(signature.shapes[0][1:])
     return Network(planners.get(model.kind, _cells)(model, inputs, signature.outputs))
 
@@ -106,6 +111,53 @@ def _dense(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
         )
         for name, a, b in zip(names, sizes, sizes[1:], strict=False)
     ]
+
+
+def _reference(model: ModelConfig, signature: Signature) -> list[Plan]:
+    (_, *shape), classes, width = signature.shapes[0], signature.outputs, model.width
+    if (model.kind == "transformer") == signature.dtypes[0].startswith("float"):
+        raise InputError(
+            "model.kind = 'transformer' goes with task.kind = 'characters', and no other does"
+        )
+    rows = shape[0] if model.kind in ("transformer", "residual-gru") else 1
+
+    def plan(name: str, make: Callable[..., nn.Module], *sizes: int, **rest: Any) -> Plan:
+        with torch.device("meta"):
+            count = sum(parameter.numel() for parameter in make(*sizes).parameters())
+        build = partial(reference.build, make=partial(make, *sizes))
+        return Plan(name, build, count, 16 * rows * width, **rest)
+
+    names = [f"layer{k}" for k in range(model.layers)]
+    if model.kind == "residual-sparse":
+        features = width * model.neuron_dim
+        layers = [
+            _neurons(model, k, SparseLayer.later, features * model.parents)
+            for k in range(model.layers)
+        ]
+        return [
+            plan("embed", reference.projection, math.prod(shape), features, operations=0),
+            *(dataclasses.replace(layer, repeats=True) for layer in layers),
+            Plan(
+                "head",
+                partial(LinearHead, features=features, outputs=classes),
+                features * classes,
+                classes,
+            ),
+        ]
+    if model.kind == "transformer":
+        if width % reference.HEADS:
+            raise InputError(f"model.width = {width} must be a multiple of {reference.HEADS} heads")
+        first = [plan("embed", reference.Tokens, classes, rows, width, operations=0)]
+        layers = [plan(name, reference.CausalLayer, width, repeats=True) for name in names]
+    else:
+        first = [plan("embed", reference.projection, math.prod(shape), width, operations=0)]
+        layers = [plan(name, reference.Residual, width, width, repeats=True) for name in names]
+    if model.kind == "residual-gru":
+        first = [
+            plan("embed", reference.bottleneck, shape[-1], width, model.embedding),
+            plan("memory", reference.Memory, model.embedding, width),
+        ]
+    return [*first, *layers, plan("head", reference.ReadOut, width, classes)]
 
 
 def _cells(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:

@@ -51,6 +51,10 @@ class Recorder(Protocol):
     def wants_end(self) -> bool:
         """Whether the run should finish now, short of its steps."""
 
+    @property
+    def last_wanted(self) -> int:
+        """The step whose row asked for that."""
+
     def order(self) -> Order | None: ...
 
     def start_clock(self, clock: Callable[[], float]) -> None: ...
@@ -84,9 +88,14 @@ class Controlling(Node):
     def begin(self, order: Order | None = None) -> Waiting[None]:
         for group in self.groups:
             last = [LOSS_FILE] * (group == self.job.topology.last)
-            for name in [*self.job.block_names(group), name_of(group), *last]:
-                if name in self.start.files:
-                    self.send(group, m.File(self.step, name, self.start.files.pop(name)))
+            job, files = self.job, self.start.files
+            if files and job.rule_file(group) not in files:  # its local head has yet to be made
+                for numbers in job.outline.local_heads[group : group + 1]:
+                    for name in (job.network.plans[number].name for number in numbers):
+                        self.send(group, m.File(self.step, name, files[name]))
+            for name in [*job.block_names(group), name_of(group), job.rule_file(group), *last]:
+                if name in files:
+                    self.send(group, m.File(self.step, name, files.pop(name)))
         yield from self.ask_all(lambda g: m.Begin(self.batches, order[g] if order else ()))
 
     def ask_all(self, message: Callable[[int], m.Message]) -> Waiting[Files]:
@@ -110,7 +119,7 @@ class Flush(Controlling):
         yield from self.begin()
         yield from self.ask_all(lambda _: m.Finish(self.step))
         files = yield from self.ask_all(lambda _: m.Save(self.step))
-        kept = [*self.job.block_names(), LOSS_FILE]
+        kept = [*self.job.block_names(), *map(self.job.rule_file, self.groups), LOSS_FILE]
         self.start.files |= {name: files[name] for name in kept if name in files}
         yield from self.stop()
 
@@ -170,6 +179,8 @@ class Coordinator(Controlling):
                 self._start(rest)
                 yield from self.until(lambda: not self._steps)
             weights = yield from self.ask_all(lambda _: m.Finish(self.step))
+            if exported := task.export():
+                weights[TASK_FILE] = pack_state({"buffers": exported}, TASK_FILE, self.step)
             self.meanwhile()
             yield from self._evaluate(bool)
         recorder.close(weights, (yield from self.stop()), self.profiler)
@@ -199,15 +210,23 @@ class Coordinator(Controlling):
     def _train(self, until: int) -> Waiting[None]:
         """Play up to that step, running ahead of the groups, and wait for all of it."""
 
+        recorder, ahead = self._recorder, self.job.in_flight + 1  # steps begun and not recorded
+
         def has_room() -> bool:
             playing = sum(step.outcome is None for step in self._steps)
             if playing and not self._task.overlaps:
                 return False
-            return playing + len(self._unanswered) < self.job.in_flight
+            in_flight = playing + len(self._unanswered)
+            return in_flight < self.job.in_flight and len(self._steps) < ahead
 
         if not self._interrupted():
-            self._recorder.release()
-        while self.step < until and self._goes_on():
+            recorder.release()
+        if recorder.wants_end:
+            return
+        while self.step < until and not self._interrupted():
+            # By then the row that asked for the end has been shown, however messages were timed.
+            if recorder.wants_end and self.step >= recorder.last_wanted + ahead:
+                break
             self._start(self._task.play(self.step))
             self.step += 1
             yield from self.until(has_room)
@@ -238,7 +257,8 @@ class Coordinator(Controlling):
             assert batch.targets is not None
             if step.is_open:
                 self.send(0, m.Activation(step.batches[-1], replace(batch, targets=None), True))
-            self.send(self.job.topology.last, m.Targets(step.batches[-1], batch.targets))
+            for group in self.groups if self.job.outline.local_heads else self.groups[-1:]:
+                self.send(group, m.Targets(step.batches[-1], batch.targets))
             step.is_open = False
             return False
         if not step.is_open:

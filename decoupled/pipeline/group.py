@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,10 +13,13 @@ from decoupled.batch import Batch, Nest
 from decoupled.models.block import Block, BlockState
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.corrected import Corrected, CorrectedState, Exact
 from decoupled.pipeline.job import Job
+from decoupled.pipeline.messages import Reply
 from decoupled.pipeline.node import LOOK, Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import read_statistics
+from decoupled.pipeline.rules import Rule
 from decoupled.pipeline.schedule import Due
 from decoupled.pipeline.serialisation import pack_state, unpack_state
 from decoupled.pipeline.stash import Stash, StashState
@@ -47,6 +51,14 @@ class Group(Node):
         self.downstream = job.topology.downstream(index)
         self.loss = job.loss(self.device) if self.downstream is None else None
         self.updater = Updater(self, job, index, blocks, self.loss)
+        self.rule = Rule(blocks, early=self.schedule.early, fits=not self.updater.fits_before)
+        if self.config.mixing.controller == "corrected":
+            self.rule = (
+                Exact(blocks, early=True, fits=False)
+                if self.loss
+                else Corrected(job, index, blocks)
+            )
+        self._rule_file = job.rule_file(index)
         self.forwarded, self.applied = 0, Due(0, 0, 0)
         self.stashes: dict[int, Stash] = {}
         self._chunks: dict[int, deque[m.Activation]] = defaultdict(deque)
@@ -63,48 +75,54 @@ class Group(Node):
             group 1       t          t - 1    t - 2
             group 2       t                   t - 1
         """
-        early, span = self.schedule.early, self.profiler.span
+        rule, span = self.rule, self.profiler.span
         due = yield from self._due()
         touched = []
 
         # 1. Forward: `meanwhile` sends each chunk on as it comes.
         for stash in self._between(self.applied.own, due.own):
-            yield from self.until(lambda stash=stash: stash.ended)  # type: ignore[misc]
+            yield from self.until(partial(self._is_whole, stash))
             touched.append(stash)
-            # 2. Own part: this group's synthetic sources go upstream at once.
+            # 2. Own part: this group's synthetic gradient, which goes upstream at once.
             with span("own part", stash.step):
                 stash.close()
-                if early:
-                    self._send_up(m.Synthetic(stash.step, stash.backward((), own=True)))
+                at_input = rule.own_part(stash)
+                if self.schedule.early and stash.asked:
+                    self._send_up(m.Synthetic(stash.step, at_input))
+            if not stash.wanted:
+                del self.stashes[stash.step]
 
         # 3. Near part: the synthetic gradient from the next group.
-        if early and self.downstream is not None:
+        if self.schedule.early and self.downstream is not None:
             for stash in self._between(self.applied.near, due.near):
                 synthetic = yield from self.expect(m.Synthetic, stash.step)
                 touched.append(stash)
                 with span("near part", stash.step):
-                    stash.kept = stash.backward(self._here(synthetic.gradients), own=False)
+                    stash.kept = rule.near_part(stash, self._here(synthetic.gradients))
+                if Reply.TRUE not in (stash.asked, stash.wanted):
+                    del self.stashes[stash.step]
 
-        # 4. Late part: the true gradient. Each block's g is now complete.
+        # 4. Late part: the rest of the true gradient.
         for stash in self._between(self.applied.late, due.late):
             if self.updater.fits_before:
                 yield from self._rehearse(stash)
             true = yield from self._from_above(stash, m.TrueGradient)
             touched.append(self.stashes.pop(stash.step))
             with span("late part", stash.step):
-                at_input = stash.backward(true, own=not early)
-                self._send_up(m.TrueGradient(stash.step, add_gradients(at_input, stash.kept)))
-                stash.observe()
-                if not self.updater.fits_before:
-                    stash.fit()
+                at_input = add_gradients(rule.late_part(stash, true), stash.kept)
+                if stash.asked == Reply.TRUE:
+                    self._send_up(m.TrueGradient(stash.step, at_input))
 
-        # 5. One optimiser step on the sum of the parts.
-        yield from self.updater.step(last=not self.stashes and self.step >= self.forwarded)
+        # 5. One optimiser step on what the rule makes of the parts.
+        with span("update", self.step):
+            factor = rule.conclude()
+        yield from self.updater.step(factor, last=not self.stashes and self.step >= self.forwarded)
 
         with span("update", self.step):
             staleness = self.step - (due.late - 1) if due.late > self.applied.late else None
             self.applied = Due(*map(max, self.applied, due))
             statistics = read_statistics(self.blocks, touched)
+            statistics[self.blocks[-1].name] |= rule.statistics()
             report = m.Report(self.step, self.index, statistics, self.applied[1:], staleness)
             self.send(COORDINATOR, report)
         self.step += 1
@@ -137,7 +155,7 @@ class Group(Node):
                     return_freed_memory()
                 if self.upstream is None:
                     self.profiler.stall(self.step)
-                self.stashes[self.step] = Stash(self.blocks, self.step)
+                self.stashes[self.step] = Stash(self.blocks, self.step, ahead=self.updater.delay)
                 self.forwarded += 1
                 self.meanwhile()
                 yield from self.advance()
@@ -167,16 +185,23 @@ class Group(Node):
             batch: Batch = self._here(chunk.batch)
             inputs = batch.inputs.tensors
             outputs = stash.forward(inputs, batch.packing) if inputs else ()
-            stash.ended = chunk.last
+            stash.ended, stash.asked = chunk.last, chunk.reply
+            stash.wanted = self.rule.wants(stash.step, chunk.reply)
             if self.downstream is not None:
-                passed_on = replace(chunk, batch=replace(batch, inputs=Nest(outputs)))
+                passed_on = m.Activation(
+                    stash.step, replace(batch, inputs=Nest(outputs)), chunk.last, stash.wanted
+                )
                 self.send(self.downstream, passed_on)
             elif outputs and batch.targets is None:
                 self.send(COORDINATOR, m.Output(stash.step, outputs))
         if chunk.last:
-            targets = (batch.targets if self.loss else None) or stash.labels.targets
-            stash.labels = Batch(targets=targets, mask=batch.mask, count=batch.count)
+            targets = batch.targets if self.loss or self.rule.takes_loss else None
+            stash.labels = replace(batch, inputs=Nest(), targets=targets or stash.labels.targets)
             self._take_loss(stash)
+
+    def _is_whole(self, stash: Stash) -> bool:
+        has_targets = stash.seed is not None or stash.labels.targets is not None
+        return stash.ended and (has_targets or not self.rule.takes_loss)
 
     def _take_loss(self, stash: Stash) -> None:
         if self.loss and stash.ended and stash.labels.targets:
@@ -208,6 +233,8 @@ class Group(Node):
         self, stash: Stash, kind: type[m.TrueGradient | m.FirstSweep]
     ) -> Waiting[Gradients]:
         """The gradient at this group's output: the next group's message, or the loss's."""
+        if stash.wanted < Reply.TRUE:
+            return ()
         if self.downstream is not None:
             return self._here((yield from self.expect(kind, stash.step)).gradients)
         yield from self.until(lambda: stash.seed is not None)
@@ -249,6 +276,13 @@ class Group(Node):
             block.restore(unpack_state(files[block.name], BlockState, self.device))
         if self.loss and self.loss.weights and LOSS_FILE in files:
             self.loss.weights.restore(unpack_state(files[LOSS_FILE], WeightsState, self.device))
+        if isinstance(self.rule, Corrected) and self._rule_file in files:
+            self.rule.restore(unpack_state(files[self._rule_file], CorrectedState, self.device))
+        elif isinstance(self.rule, Corrected):
+            names = files.keys() & {block.name for block in self.rule.head.blocks}
+            self.rule.head.start_from(
+                {n: unpack_state(files[n], BlockState, self.device) for n in names}
+            )
         if name_of(self.index) in files:
             flight = unpack_state(files[name_of(self.index)], InFlight, self.device)
             self.applied = flight.applied
@@ -272,6 +306,8 @@ class Group(Node):
             states[name_of(self.index)] = InFlight(self.applied, stashes, *waiting)
             if self.loss and self.loss.weights:
                 states[LOSS_FILE] = self.loss.weights.state()
+            if isinstance(self.rule, Corrected):
+                states[self._rule_file] = self.rule.state()
             self._send_files(order.step, states)
         self._saved_step = self.step
 
@@ -289,7 +325,7 @@ class Group(Node):
         self.send(COORDINATOR, m.Done(step))
 
     def _between(self, start: int, stop: int) -> list[Stash]:
-        return [self.stashes[step] for step in range(start, stop)]
+        return [self.stashes[step] for step in range(start, stop) if step in self.stashes]
 
     def _send_up(self, message: m.Message) -> None:
         if self.upstream is not None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from msgspec import Struct
 
-from decoupled.config import Config
+from decoupled.config import Config, import_factory
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
 from decoupled.kernels import choose_kernel
@@ -14,6 +14,7 @@ from decoupled.losses.loss import Loss, LossSpec, make_loss
 from decoupled.mixing.controllers import controller_class
 from decoupled.models.block import Block, BlockContext
 from decoupled.models.custom import plan_custom, survey_custom
+from decoupled.models.local_heads import choose_copies
 from decoupled.models.network import Network, Plan, Signature, plan_network
 from decoupled.models.partition import split_blocks
 from decoupled.optimisation.optimisers import check_optimiser
@@ -28,7 +29,7 @@ class Outline(Struct, frozen=True):
     topology: Topology
     signature: Signature
     loss: LossSpec
-    repeats: tuple[bool, ...] = ()  # for each block: its outputs have the shapes of its inputs
+    local_heads: tuple[tuple[int, ...], ...] = ()  # the blocks that each group's head copies
     late_targets: bool = False  # these three are the task's
     chunked: bool = False
     batches: int = 1
@@ -53,10 +54,20 @@ class Job:
     def block_names(self, group: int | None = None) -> list[str]:
         return [plan.name for plan in self.plans(group)]
 
+    def rule_file(self, group: int) -> str:
+        """Named for the group's blocks, so that no other split takes it for its own."""
+        blocks = self.topology.blocks(group)
+        return f"corrected-{blocks[0]}-{blocks[-1]}"
+
     def schedule(self, group: int) -> Schedule:
-        lag, below = self.config.schedule.lag, self.topology.last - group
+        settings, is_corrected = self.config.schedule, self.config.mixing.controller == "corrected"
+        lag, below = settings.lag, self.topology.last - group
+        at_once = is_corrected and not self.outline.late_targets
+        loss = (0 if at_once else lag) if settings.loss_lag == "auto" else settings.loss_lag
+        if is_corrected:
+            return Schedule(Due(loss, loss + lag, loss + lag * below), early=True)
         own = lag * self.outline.chunked  # such a batch is still arriving when the next begins
-        return Schedule(Due(own, lag, lag * (below + 1)), self.config.schedule.early and lag > 0)
+        return Schedule(Due(own, lag, max(loss, own) + lag * below), settings.early and lag > 0)
 
     @property
     def in_flight(self) -> int:
@@ -96,22 +107,39 @@ class Job:
 
 def make_job(config: Config, task: Task) -> Job:
     """Check all that can be checked before a process starts, and split the blocks."""
-    config, example = with_controller(config), task.example()
+    config, example = with_controller(config, not task.late_targets), task.example()
     signature = Signature.of(example, task.outputs)
     network = _plan(config, signature)
     plans = survey_custom(config, network, example, task.outputs) or network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)
-    repeats = tuple(plan.repeats for plan in plans)
+    topology = Topology(split)
+    heads = _local_heads(config, task, topology, plans)
     timing = task.late_targets, task.chunked, task.batches
-    job = Job(config, Outline(Topology(split), signature, task.loss, repeats, *timing))
+    job = Job(config, Outline(topology, signature, task.loss, heads, *timing))
     vars(job)["network"] = network._replace(plans=plans)
 
     if config.mixing.head != "none" and not job.loss(torch.device("cpu")).predictor():
         raise InputError(f"mixing.head = {config.mixing.head!r} is for the bandit; set it to none")
-    if config.mixing.controller != "none":
+    if config.mixing.has_predictors:
         controller_class(config.mixing.controller)
     check_optimiser(config)
     return job
+
+
+def _local_heads(
+    config: Config, task: Task, topology: Topology, plans: list[Plan]
+) -> tuple[tuple[int, ...], ...]:
+    mixing = config.mixing
+    if mixing.controller != "corrected":
+        return ()
+    if task.chunked:
+        raise InputError("mixing.controller = 'corrected' learns episodes with loss.kind = 'ppo'")
+    if mixing.local_head != "copy":
+        import_factory(mixing.local_head, "mixing.local_head")
+        return ((),) * topology.last
+    is_sparse = "sparse" in config.model.kind and ":" not in config.model.kind
+    depth = 1 + is_sparse if mixing.local_depth == "auto" else mixing.local_depth
+    return tuple(choose_copies(plans, topology.blocks(g).stop, depth) for g in topology.groups[:-1])
 
 
 def _plan(config: Config, signature: Signature) -> Network:

@@ -1,10 +1,20 @@
 """Everything that crosses a link."""
 
+from enum import IntEnum
+
 from msgspec import Struct
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest
 from decoupled.tensors import Gradients, Tensors
+
+
+class Reply(IntEnum):
+    """What a group asks of the next one for a batch."""
+
+    NOTHING = 0
+    NEAR = 1  # `Synthetic`
+    TRUE = 2  # `Synthetic`, and later `TrueGradient`
 
 
 class _Message(Struct, frozen=True, tag=True, eq=False):
@@ -19,6 +29,7 @@ class Activation(_Message, frozen=True):
 
     batch: Batch
     last: bool
+    reply: Reply = Reply.NOTHING
 
 
 class Inference(_Message, frozen=True):

@@ -9,7 +9,8 @@ from torch import Tensor
 from decoupled.batch import Batch, Nest, Packing
 from decoupled.mixing.mixer import Feedback, Prediction
 from decoupled.models.block import Block
-from decoupled.tensors import Gradients, Named, Tensors, dense, join, sum_of
+from decoupled.pipeline.messages import Reply
+from decoupled.tensors import Gradients, Named, Tensors, dense, join
 
 
 class TapeState(Struct, frozen=True):
@@ -28,16 +29,26 @@ class StashState(Struct, frozen=True):
     labels: Batch
     seed: Gradients | None
     kept: Gradients
+    asked: Reply = Reply.TRUE
+    wanted: Reply = Reply.TRUE
+    notes: Named = {}
 
 
 class Stash:
-    def __init__(self, blocks: Sequence[Block], step: int, *, training: bool = True) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], step: int, *, training: bool = True, ahead: int = 0
+    ) -> None:
+        """`ahead` is the number of updates until its gradient is applied."""
         self.step, self.blocks, self.training = step, blocks, training
         self.tapes = [block.begin(step, training=training) for block in blocks]
+        for block, tape in zip(blocks, self.tapes, strict=True) if ahead else ():
+            tape.values = block.weights.predicted(ahead)
         self.ended = False  # its last chunk has gone through
         self.labels = Batch()  # its targets and mask, as far as they are known
         self.seed: Gradients | None = None  # the gradient of this group's loss, at its output
         self.kept: Gradients = ()  # what the near part left at the input
+        self.asked = self.wanted = Reply.TRUE  # of this group, and by it
+        self.notes: Named = {}  # what the rule keeps from one part for the next
         self.checks: dict[tuple[str, str], Tensor] = {}  # sums that are finite if all is well
         self._packings: list[Packing | None] = []
 
@@ -60,7 +71,9 @@ class Stash:
     def close(self) -> None:
         for block, tape in zip(self.blocks, self.tapes, strict=True):
             block.close(tape)
-            self.checks[block.name, "output"] = sum_of([chunk[0] for chunk in tape.outputs])
+            # The largest value, since -inf is how a policy or a mask rules something out.
+            if (output := tape.joined(tape.outputs)).numel():
+                self.checks[block.name, "output"] = output.amax().to(block.context.dtype)
 
     def backward(self, gradients: Gradients, *, own: bool, learn: bool = True) -> Gradients:
         """Pull one part back through the group, with the blocks' own synthetic sources if `own`."""
@@ -93,7 +106,17 @@ class Stash:
     def state(self) -> StashState:
         tapes = [TapeState(tape.values, tape.buffers, tape.prediction) for tape in self.tapes]
         chunks = list(zip(self.tapes[0].inputs, self._packings, strict=True))
-        return StashState(self.step, tapes, chunks, self.labels, self.seed, self.kept)
+        return StashState(
+            self.step,
+            tapes,
+            chunks,
+            self.labels,
+            self.seed,
+            self.kept,
+            self.asked,
+            self.wanted,
+            self.notes,
+        )
 
     @classmethod
     def restore(cls, blocks: Sequence[Block], state: StashState) -> "Stash":
@@ -105,6 +128,7 @@ class Stash:
             stash.forward(tensors, packing)
         stash.ended, stash.labels = True, state.labels
         stash.seed, stash.kept = state.seed, state.kept
+        stash.asked, stash.wanted, stash.notes = state.asked, state.wanted, state.notes
         return stash
 
     def _feedback(self) -> Feedback:

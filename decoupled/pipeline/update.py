@@ -7,7 +7,7 @@ from torch import Tensor
 
 from decoupled.losses.loss import Loss
 from decoupled.models.block import Block
-from decoupled.optimisation.optimisers import rate_schedule
+from decoupled.optimisation.rates import rate_schedule
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import Job
@@ -22,26 +22,36 @@ class Updater:
         self._node, self._blocks, self._loss, self._config = node, blocks, loss, config
         self._upstream = job.topology.upstream(group)
         self._downstream = job.topology.downstream(group)
-        self._rate = rate_schedule(config.optimiser.schedule, config.steps)
+        self._rate = rate_schedule(config)
         self._batches = job.outline.batches
-        self._has_predictors = config.mixing.controller != "none"
+        self._has_predictors = config.mixing.has_predictors
         self.fits_before = config.mixing.fit == "before" and self._has_predictors
         self._flushed = False
+        # In updates, from a batch's forward pass to the step that first follows its gradient.
+        ages = job.schedule(group).ages
+        late = ages.own if config.mixing.controller == "corrected" else ages.late
+        self.delay = late // config.optimiser.accumulate
 
     @property
     def is_part_way(self) -> bool:
         """Whether gradients have been accumulated and not applied."""
         return not self._flushed and self._node.step % self._config.optimiser.accumulate > 0
 
-    def step(self, *, last: bool) -> Waiting[None]:
-        """Every `optimiser.accumulate` batches, and after the `last`, step on their mean."""
+    def step(self, factor: float, *, last: bool) -> Waiting[None]:
+        """Every `optimiser.accumulate` batches, and after the `last`, step on their mean.
+
+        `factor` is on the learning rate.
+        """
         step, accumulate = self._node.step, self._config.optimiser.accumulate
         sets = [block.weights for block in self._blocks]
         if self._loss and self._loss.weights:
             sets.append(self._loss.weights)
         if last or (step + 1) % accumulate == 0:
             self._flushed = last
-            yield from self._descend(sets, self._rate(step // self._batches), 1 / accumulate)
+            factor /= 1 + self._config.optimiser.delay_scale * self.delay
+            yield from self._descend(
+                sets, factor * self._rate(step // self._batches), 1 / accumulate
+            )
         else:
             for weights in sets:
                 weights.gradients()  # which lets go of the batch's activations

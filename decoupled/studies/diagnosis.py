@@ -88,7 +88,9 @@ def diagnose(path: Path, changes: Settings, batches: int) -> list[Finding]:
     """On the weights and predictors of the run's last checkpoint."""
     folder = RunFolder(path)
     # The entropy bonus is exact, so it adds to no estimator's error.
-    config = folder.config({"runtime.device": "auto", "loss.entropy": 0} | changes)
+    config = folder.config(
+        {"runtime.device": "auto", "loss.entropy": 0, "schedule.policy_lag": 0} | changes
+    )
     checkpoint = newest_checkpoint(folder / "checkpoints", print)
     if not checkpoint.step:
         raise InputError(f"{path} has no checkpoint; train it with checkpoint.every above 0")

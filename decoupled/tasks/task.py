@@ -10,7 +10,7 @@ from torch import Tensor
 from decoupled.batch import Batch, Nest
 from decoupled.config import Config
 from decoupled.losses.loss import LossSpec, Scores
-from decoupled.tensors import State, Tensors
+from decoupled.tensors import Named, State, Tensors
 
 EVALUATION_CHUNK = 256
 
@@ -106,6 +106,10 @@ class Task(ABC):
 
     def restore(self, state: State) -> None:
         """Called before the first step of every attempt; `state` is empty at a fresh start."""
+
+    def export(self) -> Named:
+        """What using the trained network needs, besides its weights."""
+        return {}
 
     def describe(self) -> dict[str, str]:
         return {}

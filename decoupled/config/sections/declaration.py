@@ -8,7 +8,8 @@ T = TypeVar("T")
 
 def setting(default: T, meaning: str, **rules: Any) -> T:
     """Rules: `least`, `most` and `above` bound a number; `names` lists what a string may be
-    besides `module:function`; `path` marks a path; `free` lets it change when a run resumes."""
+    besides `module:function`, which `factory=False` forbids;
+    `path` marks a path; `free` lets it change when a run resumes."""
     metadata = {"meaning": meaning, **rules}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)  # type: ignore[return-value]

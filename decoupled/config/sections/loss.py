@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from decoupled.config.registry import LOSSES
 from decoupled.config.sections.declaration import setting
 
 
@@ -10,7 +11,7 @@ class LossConfig:
     kind: str = setting(
         "reinforce",
         "How episodes are learnt: by REINFORCE as they are played, or by PPO afterwards.",
-        names=("reinforce", "ppo"),
+        names=LOSSES,
     )
     baseline: bool = setting(False, "Subtract the batch's mean reward in the bandit.")
     entropy: float = setting(0.0, "Weight of the entropy bonus.", least=0)

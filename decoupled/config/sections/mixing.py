@@ -10,9 +10,9 @@ from decoupled.config.sections.declaration import setting
 class MixingConfig:
     controller: str = setting(
         "auto",
-        "What sets the hidden layers' λ. none is backpropagation; auto is paper for a built-in "
-        "network at lag 0, else calibrated.",
-        names=("auto", "none", "fixed", "paper", "calibrated"),
+        "Which gradient the hidden layers follow. none is backpropagation. auto: with targets, "
+        "corrected at a lag and none at lag 0; with rewards alone, calibrated.",
+        names=("auto", "none", "fixed", "paper", "calibrated", "corrected"),
     )
     lambda_init: float = setting(0.9, "λ at the start; 1 is the true gradient.", least=0, most=1)
     momentum: float = setting(0.9, "Momentum of λ's estimate. 1 holds λ still.", least=0, most=1)
@@ -37,3 +37,26 @@ class MixingConfig:
         "also that the classes are clusters of equal size.",
     )
     head_lambda: float | Literal["adaptive"] = setting("adaptive", "The head's λ.", least=0, most=1)
+    local_head: str = setting(
+        "copy",
+        "`corrected`: the local heads. copy is made of later blocks; your own is "
+        "`function(group, activation) -> module`.",
+        names=("copy",),
+    )
+    local_depth: int | Literal["auto"] = setting(
+        "auto", "`corrected`: next blocks in a copied head. auto: 2 for SparseNet, else 1.", least=0
+    )
+    local_lr: float = setting(
+        1.0, "`corrected`: factor on the local heads' learning rate.", least=0
+    )
+    every: int = setting(4, "`corrected`: only every m-th batch is corrected.", least=1)
+    lambda_near: float | Literal["adaptive"] = setting(
+        "adaptive", "`corrected`: λ of the next group's synthetic gradient.", least=0, most=1
+    )
+    lambda_true: float | Literal["adaptive"] = setting(
+        "adaptive", "`corrected`: λ of the late true gradient.", least=0, most=1
+    )
+
+    @property
+    def has_predictors(self) -> bool:
+        return self.controller not in ("none", "corrected")

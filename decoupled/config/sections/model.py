@@ -10,7 +10,17 @@ class ModelConfig:
     kind: str = setting(
         "sparse",
         "The network: feed-forward or recurrent SparseNet, a baseline, or your own factory.",
-        names=("sparse", "recurrent", "dense", "gru", "lstm"),
+        names=(
+            "sparse",
+            "recurrent",
+            "dense",
+            "gru",
+            "lstm",
+            "transformer",
+            "residual",
+            "residual-sparse",
+            "residual-gru",
+        ),
     )
     layers: int = setting(5, "Number of hidden layers.", least=1, most=10_000)
     width: int = setting(200, "Neurons in a layer (W), or units in a baseline's.", least=1)

@@ -12,6 +12,13 @@ class ScheduleConfig:
     policy_lag: int = setting(
         0, "Under `ppo`, batches of episodes that are played ahead of learning.", least=0, most=1000
     )
+    loss_lag: int | Literal["auto"] = setting(
+        "auto",
+        "Steps until the last group applies its loss. auto: 0 under `corrected` if the targets "
+        "come with the batch, else `schedule.lag`.",
+        least=0,
+        most=1000,
+    )
     early: bool = setting(True, "Apply synthetic gradients before the true ones arrive.")
     order: Literal["fixed", "eager", "replay"] = setting(
         "fixed", "Apply gradients at their lag, on arrival, or as `schedule.record` says."

@@ -12,7 +12,7 @@ class TaskConfig:
     kind: str = setting(
         "bandit",
         "Images with a reward, images with labels, Gymnasium episodes, or your own factory.",
-        names=tuple(TASKS),
+        names=TASKS,
     )
     batch: int = setting(64, "Contexts or episodes in a step.", least=1, most=1_000_000)
     data: Literal["digits", "mnist", "fashion-mnist", "cifar10"] = setting("digits", "The images.")

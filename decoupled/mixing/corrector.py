@@ -1,0 +1,60 @@
+"""The arithmetic of `corrected`: a synthetic gradient now, and two later corrections to it.
+
+    update(t) = trust own(t) + λ_near M[near - trust own](t - lag) + λ_true M[true - near](t - D)
+
+Gradients here are flat: all of a group's parameters in one vector.
+"""
+
+from typing import Literal
+
+import torch
+from msgspec import Struct
+from torch import Tensor
+
+DECAY = 0.95  # of the controller's sums, for each corrected batch
+_TINY = 1e-37
+
+
+class Source(Struct):
+    """One late estimate of the gradient, as a correction to the estimate before it.
+
+    Only a slowly changing bias can be mended late, so the residuals are smoothed. λ asks whether
+    their mean, as it stood when a batch went forward, foretold the residual that the batch brought.
+    Tensors are replaced and never changed, since batches in flight hold on to them.
+    """
+
+    mean: Tensor
+    sums: Tensor  # running <residual, mean then> and |mean then|²
+    seen: int = 0
+
+    @classmethod
+    def start(cls, like: Tensor) -> "Source":
+        return cls(torch.zeros_like(like), like.new_zeros(2))
+
+    def observe(self, residual: Tensor, mean_then: Tensor, rate: float) -> None:
+        batch = torch.stack([residual @ mean_then, mean_then @ mean_then])
+        self.sums = batch.lerp(self.sums, DECAY)
+        self.mean = self.mean.lerp(residual, rate)
+        self.seen += 1
+
+    def weight(self, setting: float | Literal["adaptive"]) -> Tensor:
+        """λ."""
+        if setting != "adaptive":
+            return self.sums.new_full((), setting)
+        return (self.sums[0] / self.sums[1].clamp(min=_TINY)).clamp(0, 1)
+
+
+class Agreement(Struct):
+    """How well a group's own gradient has matched the best estimate that came back."""
+
+    sums: Tensor  # running <own, best>, |own|² and |best|²
+
+    def observe(self, own: Tensor, best: Tensor) -> None:
+        self.sums = torch.stack([own @ best, own @ own, best @ best]).lerp(self.sums, DECAY)
+
+    def trust(self) -> Tensor:
+        """The least-squares factor of `own` on the best estimate; 1 until there is one."""
+        return torch.where(self.sums[1] > 0, self.sums[0] / self.sums[1], 1.0).clamp(0, 1)
+
+    def explained(self) -> Tensor:
+        return self.trust() * self.sums[0] / self.sums[2].clamp(min=_TINY)
