@@ -196,6 +196,8 @@ class Coordinator(Controlling):
             self._unanswered.discard(loss.step)
             self._losses[loss.step] = loss
         for report in inbox.pop(m.Report, ()):
+            if report.gauges:
+                report.gauges.add_to(report.statistics)
             self._recorder.add_report(report)
             self._reports[report.step].append(report)
             if self._is_over:

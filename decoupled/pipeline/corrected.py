@@ -69,7 +69,7 @@ class Corrected(Rule):
         self._zero = torch.zeros(size, dtype=context.dtype, device=context.device)
         self._near, self._true = Source.start(self._zero), Source.start(self._zero)
         self._agreement = Agreement(self._zero.new_zeros(3))
-        self._own: Tensor | None = None
+        self._update: Tensor | None = None
         self._levels: dict[str, float] = {}
         self._is_stale = True
 
@@ -92,9 +92,12 @@ class Corrected(Rule):
     def own_part(self, stash: Stash) -> Gradients:
         factor = self._rate(stash.step // self._batches)
         stash.seed = self.head.gradient(stash.output(), stash.step, factor)
-        at_input, self._own = self._pull_back(stash, stash.seed)
+        at_input, own = self._pull_back(stash, stash.seed)
+        trust = self._levels.get("trust", 1.0)
+        self._update = own * trust
         if stash.wanted:
-            stash.notes = {"own": self._own, "near": self._near.mean, "true": self._true.mean}
+            stash.notes = {"own": own, "near": self._near.mean, "true": self._true.mean}
+            stash.notes["trust"] = own.new_full((), trust)
         return at_input
 
     def near_part(self, stash: Stash, synthetic: Gradients) -> Gradients:
@@ -104,7 +107,7 @@ class Corrected(Rule):
         near = stash.notes["best"] = own + change
         if self._farthest == Reply.NEAR or self._settings.lambda_true == 0:
             self._agreement.observe(own, near)
-        residual = near - self._trust() * own
+        residual = near - stash.notes["trust"] * own
         self._near.observe(residual, stash.notes["near"], self._smoothing(0))
         self._is_stale = True
         return at_input
@@ -122,10 +125,9 @@ class Corrected(Rule):
     def conclude(self) -> float:
         if self._is_stale:
             self._read_levels()
-        own, self._own, levels = self._own, None, self._levels
-        if own is None:  # no batch is left to correct
+        update, self._update, levels = self._update, None, self._levels
+        if update is None:  # no batch is left to correct
             return 1.0
-        update = own * levels["trust"]
         for name, source in (("lambda_near", self._near), ("lambda_true", self._true)):
             if levels.get(name):
                 update.add_(source.mean, alpha=levels[name])

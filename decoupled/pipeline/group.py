@@ -18,7 +18,7 @@ from decoupled.pipeline.job import Job
 from decoupled.pipeline.messages import Reply
 from decoupled.pipeline.node import LOOK, Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
-from decoupled.pipeline.readback import read_statistics
+from decoupled.pipeline.readback import Readback
 from decoupled.pipeline.rules import Rule
 from decoupled.pipeline.schedule import Due
 from decoupled.pipeline.serialisation import pack_state, unpack_state
@@ -59,6 +59,7 @@ class Group(Node):
                 else Corrected(job, index, blocks)
             )
         self._rule_file = job.rule_file(index)
+        self.readback = Readback(blocks)
         self.forwarded, self.applied = 0, Due(0, 0, 0)
         self.stashes: dict[int, Stash] = {}
         self._chunks: dict[int, deque[m.Activation]] = defaultdict(deque)
@@ -77,6 +78,7 @@ class Group(Node):
         """
         rule, span = self.rule, self.profiler.span
         due = yield from self._due()
+        self.readback.settle()
         touched = []
 
         # 1. Forward: `meanwhile` sends each chunk on as it comes.
@@ -121,9 +123,9 @@ class Group(Node):
         with span("update", self.step):
             staleness = self.step - (due.late - 1) if due.late > self.applied.late else None
             self.applied = Due(*map(max, self.applied, due))
-            statistics = read_statistics(self.blocks, touched)
+            statistics, gauges = self.readback.take(touched)
             statistics[self.blocks[-1].name] |= rule.statistics()
-            report = m.Report(self.step, self.index, statistics, self.applied[1:], staleness)
+            report = m.Report(self.step, self.index, statistics, self.applied[1:], staleness, gauges)
             self.send(COORDINATOR, report)
         self.step += 1
 
@@ -294,6 +296,7 @@ class Group(Node):
 
     def _save(self, order: m.Save) -> Waiting[None]:
         """The cut lies between this group's steps, and takes in the gradients on their way here."""
+        self.readback.settle()
         self._send_up(m.Mark(order.step))
         if self.downstream is not None:
             yield from self.expect(m.Mark, order.step)

@@ -13,7 +13,7 @@ from decoupled.kernels import choose_kernel
 from decoupled.losses.loss import Loss, LossSpec, make_loss
 from decoupled.mixing.controllers import controller_class
 from decoupled.models.block import Block, BlockContext
-from decoupled.models.custom import plan_custom, survey_custom
+from decoupled.models.custom import plan_custom
 from decoupled.models.local_heads import choose_copies
 from decoupled.models.network import Network, Plan, Signature, plan_network
 from decoupled.models.partition import split_blocks
@@ -110,13 +110,13 @@ def make_job(config: Config, task: Task) -> Job:
     config, example = with_controller(config, not task.late_targets), task.example()
     signature = Signature.of(example, task.outputs)
     network = _plan(config, signature)
-    plans = survey_custom(config, network, example, task.outputs) or network.plans
+    plans = network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)
     topology = Topology(split)
     heads = _local_heads(config, task, topology, plans)
     timing = task.late_targets, task.chunked, task.batches
     job = Job(config, Outline(topology, signature, task.loss, heads, *timing))
-    vars(job)["network"] = network._replace(plans=plans)
+    vars(job)["network"] = network
 
     if config.mixing.head != "none" and not job.loss(torch.device("cpu")).predictor():
         raise InputError(f"mixing.head = {config.mixing.head!r} is for the bandit; set it to none")

@@ -11,7 +11,8 @@ from decoupled.batch import Batch, Nest
 from decoupled.config import changed, import_factory
 from decoupled.errors import InputError
 from decoupled.models.block import Block, BlockContext, BlockState
-from decoupled.models.modules import ModuleBlock, evaluating
+from decoupled.models.modules import ModuleBlock
+from decoupled.models.modes import evaluating
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash

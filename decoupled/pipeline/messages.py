@@ -6,6 +6,7 @@ from msgspec import Struct
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest
+from decoupled.pipeline.gauges import Gauges
 from decoupled.tensors import Gradients, Tensors
 
 
@@ -129,6 +130,7 @@ class Report(_Message, frozen=True):
     statistics: dict[str, dict[str, float]]  # by block
     due: tuple[int, int]  # the batches whose near and late parts are now applied
     staleness: int | None  # the age of the newest late part in this step
+    gauges: Gauges | None = None  # from a GPU: more statistics, which it has not waited for
 
 
 class Usage(_Message, frozen=True):
