@@ -54,7 +54,7 @@ def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
 
 
 def sum_of(pieces: Sequence[Tensor]) -> Tensor:
-    return pieces[0].sum() if len(pieces) == 1 else torch.stack([p.sum() for p in pieces]).sum()
+    return join(pieces).sum()
 
 
 def plus(a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -39,6 +39,13 @@ class Routines:
         output = functional.leaky_relu_(functional.linear(normed, weight1, bias1), LEAK)
         return output, normed, inverse
 
+    def affine(
+        self, w: Tensor, x: Tensor, scale: float = 1.0, bias: Tensor | None = None
+    ) -> Tensor:
+        """scale w x + bias."""
+        y = w @ x if scale == 1 else (w @ x).mul_(scale)
+        return y if bias is None else y + bias
+
     def slot_logits(self, x: Tensor, both: Tensor, biases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From [features, samples] and the keys and maps, [2, outputs, slots, features]: the
         logits, [outputs, samples], and the shares and the values, [outputs, slots, samples]."""
@@ -59,6 +66,27 @@ class Routines:
         explained = (trust * gp).sum() / gg.sum().clamp(min=1e-37)
         scale = (square / filled).sqrt().clamp(min=1e-20)
         return Calibration(trust, trust.mean(), explained, scale)
+
+    def scaled_miss(
+        self, p: Tensor, p_scale: Tensor, g: Tensor, scale: Tensor, factor: float
+    ) -> Tensor:
+        """factor (p / p_scale - g / scale). Before any gradient has been seen there is no scale,
+        and this one's own size stands in."""
+        size = g.square().mean().sqrt().clamp(min=1e-20)
+        return (p / p_scale - g / torch.where(scale > 1e-19, scale, size)).mul_(factor)
+
+    def bandit_gradient(
+        self, logits: Tensor, action: Tensor, reward: Tensor, baseline: bool, bonus: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For the loss -mean(advantage log π + bonus entropy): its gradient at the logits,
+        [actions, samples], the loss itself, and the mean entropy."""
+        advantage = reward - reward.mean() if baseline else reward
+        log_pi, chosen = logits.log_softmax(0), one_hot(action, logits)
+        pi, samples = log_pi.exp(), len(action)
+        entropy = -(pi * log_pi).sum() / samples
+        ascent = advantage * (chosen - pi) - bonus * slope(pi, log_pi)
+        gain = (advantage * chosen * log_pi).sum() / samples + bonus * entropy
+        return ascent / -samples, -gain, entropy
 
     def centre(self, x: Tensor, mean: Tensor, rate: float) -> tuple[Tensor, Tensor]:
         """The running mean moved towards that of x, [features, samples]; and x less that mean,

@@ -69,7 +69,8 @@ class Trial:
             )
         traces = list(kernel.join(traces))
         fused, apart = _first_step(weights), _first_step(self._predictor)
-        kernel.descend(wiring, [Signal(traces, mixed), Signal(traces, p)], fused, predictor=False)
+        signals = [Signal(traces, values) for values in (mixed, p, g)]
+        kernel.descend(wiring, signals, fused, predictor=False)
         fit = kernel.gradient(wiring, [Signal(traces, g)], predictor=True)
         kernel.adam(apart, fit, self._lam[0])
         return {
@@ -96,9 +97,14 @@ class Trial:
         running, number = Products(self._lam - 1, self._lam, self._lam, self._lam[0]), self._lam[0]
         return {
             "embed": routines.embed(logits.T, *embedding),
+            "affine": tuple(routines.affine(noise, x.T, 0.5, bias) for bias in (None, number)),
             "slot_logits": routines.slot_logits(x, *head),
             "track": (running := routines.track(running, g, p, 0.5)),
             "calibrate": routines.calibrate(running, 0.75),
+            "scaled_miss": tuple(
+                routines.scaled_miss(p, number, g, known * self._lam[-1], 0.5) for known in (0, 1)
+            ),
+            "bandit_gradient": routines.bandit_gradient(logits, action, noise[0], True, 0.25),
             "centre": routines.centre(x, mean, 0.25),
             "expected_gradient": routines.expected_gradient(logits, rewards, 0.5, 0.25),
             "misses": routines.misses(rewards, action, noise[0], number, 0.25),

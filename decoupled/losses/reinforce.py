@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from decoupled.batch import Batch
 from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian, Policy
 from decoupled.losses.loss import Loss, Scores
 from decoupled.mixing.head import HeadMixer
 from decoupled.mixing.mixer import Mixer
-from decoupled.tensors import Named, Tensors
+from decoupled.tensors import Gradients, Named, Tensors
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:
@@ -72,6 +73,18 @@ class BanditLoss(Reinforce):
         played = {"action": targets["action"][:, None], "advantage": advantage}
         return super().forward(outputs, played, mask)
 
+    def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
+        """Autograd would take 35 launches for what Triton does in one."""
+        kernel, (logits, *others) = self.context.kernel, batch.inputs.tensors
+        is_plain = type(self) is BanditLoss and batch.mask is None and not others
+        if kernel.name != "triton" or not is_plain or batch.targets is None:
+            return super().gradient(batch, step)
+        targets = batch.targets.tree()
+        gradient, loss, entropy = kernel.routines.bandit_gradient(
+            logits.T, targets["action"], targets["reward"], self.config.loss.baseline, self.bonus
+        )
+        return (gradient.T,), {"loss": loss, "entropy": entropy}
+
     def score(self, outputs: Tensors, targets: Any) -> Scores:
         chance = outputs[0].softmax(1).gather(1, targets[:, None])[:, 0]
         return Scores(chance, torch.ones_like(chance), torch.full_like(chance, torch.nan))
@@ -81,4 +94,6 @@ class BanditLoss(Reinforce):
 
     def predictor(self) -> Mixer | None:
         mixing = self.config.mixing
-        return None if mixing.head == "none" else HeadMixer(mixing, self.config.loss.entropy)
+        if mixing.head == "none":
+            return None
+        return HeadMixer(mixing, self.config.loss.entropy, self.context.kernel.routines)

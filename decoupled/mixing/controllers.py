@@ -11,7 +11,6 @@ from decoupled.config import import_factory
 from decoupled.config.settings import MixingConfig
 from decoupled.errors import InputError
 from decoupled.kernels.routines import Calibration, Products, Routines
-from decoupled.kernels.routines import sampling_moments as sampling_moments
 from decoupled.tensors import State
 
 DECAY = 0.98

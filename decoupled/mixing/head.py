@@ -24,7 +24,7 @@ class LinearRewards:
         self.state, self._routines = state, routines
 
     def predict(self, features: Tensor) -> Tensor:
-        return self.state["w"] @ features + self.state["b"]
+        return self._routines.affine(self.state["w"], features, bias=self.state["b"])
 
     def learn(self, features: Tensor, action: Tensor, reward: Tensor) -> None:
         state = self.state
@@ -98,10 +98,8 @@ class HeadMixer:
     # A λ below this counts as 0, which spares every hidden layer a second backward pass.
     NEGLIGIBLE = 0.05
 
-    def __init__(
-        self, settings: MixingConfig, entropy: float, routines: Routines | None = None
-    ) -> None:
-        self._settings, self._entropy, self._routines = settings, entropy, routines or Routines()
+    def __init__(self, settings: MixingConfig, entropy: float, routines: Routines) -> None:
+        self._settings, self._entropy, self._routines = settings, entropy, routines
         self._state: State = {}
 
     @property

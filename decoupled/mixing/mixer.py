@@ -8,12 +8,8 @@ from msgspec import Struct, convert, structs
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
-from decoupled.mixing.controllers import (
-    Controller,
-    Evidence,
-    controller_class,
-    sampling_moments,
-)
+from decoupled.kernels.routines import sampling_moments
+from decoupled.mixing.controllers import Controller, Evidence, controller_class
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.tensors import State, plus
 
@@ -125,16 +121,14 @@ class HiddenMixer:
     def fit(self, view: Any, prediction: Prediction, feedback: Feedback) -> None:
         """The loss is the mean of (p - g)² over the elements of valid samples."""
         target = _complete(prediction) if prediction.mixed is None else prediction.mixed
-        scale = self.controller.scale()
+        p, scale = prediction.predicted, self.controller.scale()
+        samples = p.shape[2] if feedback.mask is None else feedback.count
+        factor = 2 / (samples * p.shape[0] * p.shape[1])
         if scale is None or prediction.scale is None:
-            miss = prediction.predicted - target
+            miss = (p - target).mul_(factor)
         else:
-            # Before any gradient has been seen, this batch's own size stands in for the scale.
-            size = target.square().mean().sqrt().clamp(min=1e-20)
-            scale = torch.where(scale > 1e-19, scale, size)
-            miss = prediction.predicted / prediction.scale - target / scale
-        miss, samples = _valid(miss, feedback)
-        self.predictor.pull_back(view, miss.mul_(2 / (samples * miss.shape[0] * miss.shape[1])))
+            miss = self.controller.routines.scaled_miss(p, prediction.scale, target, scale, factor)
+        self.predictor.pull_back(view, _valid(miss, feedback)[0])
 
     def observe(self, view: Any, prediction: Prediction, feedback: Feedback) -> None:
         received, samples = _valid(_complete(prediction), feedback)

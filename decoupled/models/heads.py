@@ -23,7 +23,8 @@ class LinearHead(Block):
         self._scale = features**-0.5
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        return ((tape.values["keys"] @ inputs[0].T).mul_(self._scale).T,)
+        affine = self.context.kernel.routines.affine
+        return (affine(tape.values["keys"], inputs[0].T, self._scale).T,)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None

@@ -80,6 +80,10 @@ def all_results(kernel, case, ticks):
         for tick in zip(traces, g.split(ticks, 2), strict=True)
     ]
     apart, traces = traces, kernel.join(traces)
+    early, late = g.split([ticks[0], sum(ticks[1:])], 2)
+    parts = [Signal(apart[:1], early), Signal(apart[1:], late)]
+    if not ticks[1:]:
+        parts = [Signal(apart, g - p), Signal(traces, p)]
     step = AdamStep(weights, *(torch.zeros_like(weights) + 0.01 for _ in range(3)), 3, 0.01)
     kernel.descend(wiring, [Signal(traces, g)], step, predictor=False)
     return {
@@ -87,9 +91,7 @@ def all_results(kernel, case, ticks):
         "unsaved": kernel.forward(wiring, weights, source, keep=False)[0],
         "prediction": kernel.predict(wiring, predictor, traces),
         "source": torch.cat(back, 1),
-        "weights": kernel.gradient(
-            wiring, [Signal(apart, g - p), Signal(traces, p)], predictor=False
-        ),
+        "weights": kernel.gradient(wiring, parts, predictor=False),
         "predictor": kernel.gradient(wiring, [Signal(traces, p)], predictor=True),
         "moments": kernel.moments(wiring, traces, g, p),
         "descended": step.result,

@@ -13,6 +13,7 @@ from decoupled.kernels import Sizes, auto, choose_kernel, resolve_auto
 from decoupled.kernels.batched import BatchedKernel
 from decoupled.kernels.routines import Routines
 from decoupled.kernels.trial import Trial
+from tests.helpers import run_groups, small
 from tests.kernels.interpreter import interpreted, needs_triton
 from tests.kernels.oracle import check_layer, check_recurrence, make_case
 
@@ -75,6 +76,7 @@ def test_a_head_of_many_actions_is_left_to_pytorch(kernel):
         [
             routines.expected_gradient(g, p, 0.1, 0.1),
             routines.misses(g, torch.tensor([0, 32, 5, 32]), p[0], one, 0.5),
+            routines.bandit_gradient(g, torch.tensor([0, 32, 5, 32]), p[0], True, 0.1),
             routines.linear_lambda(x, g, p, one, one, 0.5),
         ]
         for routines in (kernel.routines, Routines())
@@ -145,7 +147,7 @@ def test_it_compiles_with_no_spills_atomics_or_tf32(capability, tmp_path, monkey
     from decoupled.kernels.triton.tiles import OPTIONS
 
     launches = set().union(*map(launches_at, SHIPPED.values()))
-    assert len(launches) == len({program for program, _ in launches}) == 16  # once for all sizes
+    assert len(launches) == len({program for program, _ in launches}) == 18  # once for all sizes
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("TRITON_DUMP_PTXAS_LOG", "1")
     for program, types in launches:
@@ -232,3 +234,15 @@ def test_a_real_gpu_agrees_and_repeats_its_bits(name):
     case = Trial(SHIPPED[name], device, torch.float32)
     first, second = (case.results(choose_kernel("triton", device, torch.float32)) for _ in "12")
     assert all(torch.equal(first[key], second[key]) for key in first)
+
+
+@pytest.mark.slow
+def test_a_bandit_run_ends_as_with_the_pytorch_kernel(kernel):
+    """All routines in their places: the loss, the head predictor and a calibrated layer."""
+    sizes = {"model__layers": 1, "model__width": 2, "model__neuron_dim": 1, "runtime__groups": 2}
+    ours, theirs = (
+        run_groups(small(steps=3, runtime__kernel=name, **sizes))[1] for name in ("triton", "torch")
+    )
+    for row in ours + theirs:
+        del row["seconds"]
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)

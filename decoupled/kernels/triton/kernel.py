@@ -188,16 +188,21 @@ class TritonKernel(Kernel):
     def _sum(
         self, wiring: Wiring, signals: Sequence[Signal], predictor: bool, step: AdamStep | None
     ) -> Tensor:
-        """One launch for each signal. The last one takes the `step`, if there is one."""
+        """One launch for every two signals. The last one takes the `step`, if there is one."""
         total = signals[0].values.new_empty(wiring.size(predictor=predictor))
         adam = _adam(step or AdamStep(total, total, total, total, 1, 0.0), len(total))
         widest = max(bank.shape[1] for bank in wiring.banks) + 1
         height = wiring.height(predictor=predictor)
         grid = wiring.neurons, tiles(height, sums.ROWS), tiles(widest, sums.COLUMNS)
-        for number, (traces, values) in enumerate(signals, 1):
-            trace, descends = _joined(traces), step is not None and number == len(signals)
-            given = _signal(wiring, trace, values), predictor, total, number > 1, descends
-            launch(sums.gradient, grid, *self._layer(wiring, trace), *given, *adam)
+        traces = [_joined(signal.traces) for signal in signals]
+        values = [_signal(wiring, t, s.values) for t, s in zip(traces, signals, strict=True)]
+        for k in range(0, len(signals), 2):
+            other = total, 0, total
+            if k + 1 < len(signals):
+                other = traces[k + 1].saved, traces[k + 1].samples, values[k + 1]
+            descends = step is not None and k + 2 >= len(signals)
+            given = values[k], *other, predictor, total, k > 0, descends
+            launch(sums.gradient, grid, *self._layer(wiring, traces[k]), *given, *adam)
         return total
 
     def _layer(self, wiring: Wiring, trace: Trace) -> tuple[Any, ...]:

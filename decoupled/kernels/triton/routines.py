@@ -24,6 +24,14 @@ class TritonRoutines(Routines):
         launch(ends.embed, (tiles(n, ends.SAMPLES),), *given, *results)
         return results
 
+    def affine(
+        self, w: Tensor, x: Tensor, scale: float = 1.0, bias: Tensor | None = None
+    ) -> Tensor:
+        """PyTorch has this one as a single operator."""
+        if bias is None:
+            return w.new_empty(len(w), x.shape[1]).addmm_(w, x, beta=0, alpha=scale)
+        return torch.addmm(bias, w, x, alpha=scale)
+
     def slot_logits(self, x: Tensor, both: Tensor, biases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         (features, n), (outputs, slots) = x.shape, biases.shape
         if slots > ends.SLOTS.value:
@@ -48,6 +56,29 @@ class TritonRoutines(Routines):
         results = Calibration(empty(units), empty(()), empty(()), empty(()))
         given = *_checked(running, units), units, filled
         launch(statistics.calibrate, _ONE, *given, *results)
+        return results
+
+    def scaled_miss(
+        self, p: Tensor, p_scale: Tensor, g: Tensor, scale: Tensor, factor: float
+    ) -> Tensor:
+        if scale.ndim or p_scale.ndim:  # a user's controller may have one for each unit
+            return super().scaled_miss(p, p_scale, g, scale, factor)
+        result, grid = p.new_empty(p.shape), (tiles(p.numel(), statistics.ELEMENTS),)
+        predicted = contiguous(p, *p.shape), contiguous(p_scale)
+        received = contiguous(g, *p.shape), contiguous(scale)
+        launch(statistics.scaled_miss, grid, *predicted, *received, p.numel(), factor, result)
+        return result
+
+    def bandit_gradient(
+        self, logits: Tensor, action: Tensor, reward: Tensor, baseline: bool, bonus: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        actions, n = logits.shape
+        if actions > statistics.ACTIONS.value:
+            return super().bandit_gradient(logits, action, reward, baseline, bonus)
+        results = logits.new_empty(actions, n), logits.new_empty(()), logits.new_empty(())
+        played = action.long().contiguous().view(n), contiguous(reward, n)
+        given = contiguous(logits, actions, n), actions, n, *played, baseline, float(bonus)
+        launch(statistics.bandit_gradient, _ONE, *given, *results)
         return results
 
     def centre(self, x: Tensor, mean: Tensor, rate: float) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,10 @@
-"""The programs for the controller and the head predictor. `Routines` defines them.
+"""The programs for the controller, the head predictor and the bandit. `Routines` defines them.
 
-Each ends in a sum over all its data, which is small, so each is launched as a single program.
+Most end in a sum over all their data, which is small, so they are launched as a single program.
 """
 
 from decoupled.kernels.triton.tiles import (
+    Flag,
     Matrix,
     Pointer,
     Tile,
@@ -24,6 +25,7 @@ LENGTH = tl.constexpr(128)
 ACTIONS = tl.constexpr(32)  # the most that a head may have
 FEATURES = tl.constexpr(32)
 SAMPLES = tl.constexpr(16)
+ELEMENTS = tl.constexpr(1024)
 
 
 @inlined
@@ -88,6 +90,24 @@ def calibrate(
 
 
 @program
+def scaled_miss(
+    p: Pointer, p_scale: Pointer, g: Pointer, g_scale: Pointer, size: tl.int64, weight: float,
+    result: Pointer,
+) -> None:  # fmt: skip
+    """Grid: tiles of elements. With no scale, which is rare, each sums over the whole of g."""
+    scale, lanes = tl.load(g_scale), tl.arange(0, ELEMENTS)
+    if not scale > 1e-19:
+        squares = tl.zeros((ELEMENTS,), tl.float32)
+        for first in range(0, size, ELEMENTS):
+            each = tl.load(g + first + lanes, first + lanes < size, 0.0)
+            squares += each * each
+        scale = _at_least(tl.sqrt_rn(tl.sum(squares) / size), 1e-20)
+    own = tl.program_id(0).to(tl.int64) * ELEMENTS + lanes
+    miss = tl.load(p + own, own < size) / tl.load(p_scale) - tl.load(g + own, own < size) / scale
+    tl.store(result + own, miss * weight, own < size)
+
+
+@program
 def centre(
     x: Pointer, features: int, n: int, mean: Pointer, rate: float,
     new_mean: Pointer, result: Pointer,
@@ -132,6 +152,29 @@ def expected_gradient(
         ascent = _slope(pi, -entropy * log_pi) + imitation * towards_best
         write(matrix(predicted, actions, n), a, at, _slope(pi, q) / -n)
         write(matrix(bonus, actions, n), a, at, ascent / -n)
+
+
+@program
+def bandit_gradient(
+    logits: Pointer, actions: int, n: int, action: Pointer, reward: Pointer, baseline: Flag,
+    bonus: float, gradient: Pointer, loss: Pointer, entropy: Pointer,
+) -> None:  # fmt: skip
+    a, rewards = tl.arange(0, ACTIONS), tl.zeros((1, SAMPLES), tl.float32)
+    for sample in range(0, tl.where(baseline, n, 0), SAMPLES):
+        rewards += read_row(matrix(reward, 1, n), 0, sample + tl.arange(0, SAMPLES))
+    mean, gains = tl.sum(rewards) / n, tl.zeros((ACTIONS, SAMPLES), tl.float32)
+    entropies = gains
+    for sample in range(0, n, SAMPLES):
+        at = sample + tl.arange(0, SAMPLES)
+        pi, log_pi = softmax(read(matrix(logits, actions, n), a, at), actions)
+        chosen = tl.where(a[:, None] == tl.load(action + at, at < n, -1)[None, :], 1.0, 0.0)
+        advantage = read_row(matrix(reward, 1, n), 0, at) - mean
+        ascent = advantage * (chosen - pi) - bonus * _slope(pi, log_pi)
+        write(matrix(gradient, actions, n), a, at, ascent / -n)
+        gains += advantage * chosen * log_pi
+        entropies -= tl.where((at < n)[None, :], pi * log_pi, 0.0)
+    tl.store(entropy, tl.sum(entropies) / n)
+    tl.store(loss, tl.sum(gains + bonus * entropies) / -n)
 
 
 @program

@@ -55,26 +55,31 @@ def adam(
 @program
 def gradient(
     saved: Pointer, n: int, starts: Pointer, q: int, slots: int, scale: float,
-    signal: Pointer, predictor: Flag, total: Pointer, adds: Flag, descends: Flag,
+    signal: Pointer, other_saved: Pointer, other_n: int, other_signal: Pointer,
+    predictor: Flag, total: Pointer, adds: Flag, descends: Flag,
     value: Pointer, result: Pointer, first: Pointer, second: Pointer, rate: float, root: float,
 ) -> None:  # fmt: skip
-    """Grid: neurons, tiles of rows, tiles of columns. Σ delta uᵀ, plus `total` if it `adds`, goes
-    into Adam if it `descends`, and else to `total`."""
+    """Grid: neurons, tiles of rows, tiles of columns. Σ delta uᵀ over two signals, plus `total`
+    if it `adds`, goes into Adam if it `descends`, and else to `total`."""
     neuron = neuron_at(saved, n, starts, q, slots, own_number())
     keys = tl.where(predictor, 0, slots)
-    own, g = weights_of(neuron, total, keys + slots * q), signal_of(neuron, signal, n)
+    own = weights_of(neuron, total, keys + slots * q)
     row, column = tl.program_id(1) * ROWS, tl.program_id(2) * COLUMNS
     if column >= own.width:  # the grid is as wide as the widest neuron
         return
     rows, columns = row + tl.arange(0, ROWS), column + tl.arange(0, COLUMNS)
     sums = tl.zeros((ROWS, COLUMNS), tl.float32)
-    for sample in range(0, n, DEPTH):
-        at = sample + tl.arange(0, DEPTH)
-        if predictor:
-            delta = read(neuron.alpha, rows // q, at) * read(g, rows % q, at)
-        else:
-            delta = pull_back(neuron, g, scale, row, rows, at)
-        sums = multiply_add(delta, read(transposed(neuron.u), at, columns), sums)
+    for part in range(tl.where(other_n > 0, 2, 1)):
+        kept, samples = tl.where(part > 0, other_saved, saved), tl.where(part > 0, other_n, n)
+        seen = neuron_at(kept, samples, starts, q, slots, own_number())
+        g = signal_of(seen, tl.where(part > 0, other_signal, signal), samples)
+        for sample in range(0, samples, DEPTH):
+            at = sample + tl.arange(0, DEPTH)
+            if predictor:
+                delta = read(seen.alpha, rows // q, at) * read(g, rows % q, at)
+            else:
+                delta = pull_back(seen, g, scale, row, rows, at)
+            sums = multiply_add(delta, read(transposed(seen.u), at, columns), sums)
     sums = tl.where((rows < keys)[:, None] & (columns == own.width - 1)[None, :], 0.0, sums)
     places = neuron.start * own.height + rows[:, None] * own.width + columns[None, :]
     inside = (rows < own.height)[:, None] & (columns < own.width)[None, :]
