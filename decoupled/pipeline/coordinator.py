@@ -90,7 +90,7 @@ class Controlling(Node):
             last = [LOSS_FILE] * (group == self.job.topology.last)
             job, files = self.job, self.start.files
             if files and job.rule_file(group) not in files:  # its local head has yet to be made
-                for numbers in job.outline.local_heads[group : group + 1]:
+                for numbers in job.local_heads[group : group + 1]:
                     for name in (job.network.plans[number].name for number in numbers):
                         self.send(group, m.File(self.step, name, files[name]))
             for name in [*job.block_names(group), name_of(group), job.rule_file(group), *last]:
@@ -259,7 +259,7 @@ class Coordinator(Controlling):
             assert batch.targets is not None
             if step.is_open:
                 self.send(0, m.Activation(step.batches[-1], replace(batch, targets=None), True))
-            for group in self.groups if self.job.outline.local_heads else self.groups[-1:]:
+            for group in self.groups if self.job.local_heads else self.groups[-1:]:
                 self.send(group, m.Targets(step.batches[-1], batch.targets))
             step.is_open = False
             return False

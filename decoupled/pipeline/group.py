@@ -125,7 +125,9 @@ class Group(Node):
             self.applied = Due(*map(max, self.applied, due))
             statistics, gauges = self.readback.take(touched)
             statistics[self.blocks[-1].name] |= rule.statistics()
-            report = m.Report(self.step, self.index, statistics, self.applied[1:], staleness, gauges)
+            report = m.Report(
+                self.step, self.index, statistics, self.applied[1:], staleness, gauges
+            )
             self.send(COORDINATOR, report)
         self.step += 1
 

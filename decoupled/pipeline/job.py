@@ -29,7 +29,6 @@ class Outline(Struct, frozen=True):
     topology: Topology
     signature: Signature
     loss: LossSpec
-    local_heads: tuple[tuple[int, ...], ...] = ()  # the blocks that each group's head copies
     late_targets: bool = False  # these three are the task's
     chunked: bool = False
     batches: int = 1
@@ -53,6 +52,19 @@ class Job:
 
     def block_names(self, group: int | None = None) -> list[str]:
         return [plan.name for plan in self.plans(group)]
+
+    @cached_property
+    def local_heads(self) -> list[tuple[int, ...]]:
+        """Under `corrected`, for each group but the last, the blocks that its head copies."""
+        mixing, kind, topology = self.config.mixing, self.config.model.kind, self.topology
+        if mixing.controller != "corrected":
+            return []
+        if mixing.local_head != "copy":
+            return [()] * topology.last
+        usual = 2 if kind in ("sparse", "residual-sparse") else 1
+        depth = usual if mixing.local_depth == "auto" else mixing.local_depth
+        starts = [topology.blocks(group).start for group in topology.groups[1:]]
+        return [choose_copies(self.network.plans, start, depth) for start in starts]
 
     def rule_file(self, group: int) -> str:
         """Named for the group's blocks, so that no other split takes it for its own."""
@@ -113,33 +125,20 @@ def make_job(config: Config, task: Task) -> Job:
     plans = network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)
     topology = Topology(split)
-    heads = _local_heads(config, task, topology, plans)
     timing = task.late_targets, task.chunked, task.batches
-    job = Job(config, Outline(topology, signature, task.loss, heads, *timing))
+    job = Job(config, Outline(topology, signature, task.loss, *timing))
     vars(job)["network"] = network
 
     if config.mixing.head != "none" and not job.loss(torch.device("cpu")).predictor():
         raise InputError(f"mixing.head = {config.mixing.head!r} is for the bandit; set it to none")
     if config.mixing.has_predictors:
         controller_class(config.mixing.controller)
+    if config.mixing.controller == "corrected" and task.chunked:
+        raise InputError("mixing.controller = 'corrected' learns episodes with loss.kind = 'ppo'")
+    if config.mixing.local_head != "copy":
+        import_factory(config.mixing.local_head, "mixing.local_head")
     check_optimiser(config)
     return job
-
-
-def _local_heads(
-    config: Config, task: Task, topology: Topology, plans: list[Plan]
-) -> tuple[tuple[int, ...], ...]:
-    mixing = config.mixing
-    if mixing.controller != "corrected":
-        return ()
-    if task.chunked:
-        raise InputError("mixing.controller = 'corrected' learns episodes with loss.kind = 'ppo'")
-    if mixing.local_head != "copy":
-        import_factory(mixing.local_head, "mixing.local_head")
-        return ((),) * topology.last
-    is_sparse = "sparse" in config.model.kind and ":" not in config.model.kind
-    depth = 1 + is_sparse if mixing.local_depth == "auto" else mixing.local_depth
-    return tuple(choose_copies(plans, topology.blocks(g).stop, depth) for g in topology.groups[:-1])
 
 
 def _plan(config: Config, signature: Signature) -> Network:

@@ -11,8 +11,8 @@ from decoupled.batch import Batch, Nest
 from decoupled.config import changed, import_factory
 from decoupled.errors import InputError
 from decoupled.models.block import Block, BlockContext, BlockState
-from decoupled.models.modules import ModuleBlock
 from decoupled.models.modes import evaluating
+from decoupled.models.modules import ModuleBlock
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
@@ -25,7 +25,7 @@ class LocalHead:
         self._job, self._group, self._device = job, group, device
         self._loss = job.loss(device).for_local_head()
         self._saved: list[BlockState] = []  # of a user's head, which is made from the first batch
-        numbers = job.outline.local_heads[group]
+        numbers = job.local_heads[group]
         self.blocks: list[Block] = [job.network.plans[n].build(self._context(n)) for n in numbers]
 
     def gradient(self, batch: Batch, step: int, factor: float) -> Gradients:

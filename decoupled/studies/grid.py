@@ -173,6 +173,7 @@ def _needs_processes(cell: _Cell) -> bool:
     settings = cell.base | cell.given
     return bool(
         settings.get("emulate.link_ms")
+        or settings.get("emulate.link_mbit")
         or settings.get("emulate.stall_ms")
         or settings.get("schedule.order") == "eager"
         or cell.given.get("runtime.address")
@@ -188,7 +189,10 @@ def _entry(cell: _Cell, timed: bool) -> Entry:
         quickest["checkpoint.every"] = 0
     settings = merge(cell.base | quickest, cell.given)
     config = resolve(settings)
-    if config.emulate.link_ms and config.runtime.kind == "sim":
-        raise InputError("emulate.link_ms does nothing under runtime.kind = 'sim'; set it to zmq")
+    for key in ("link_ms", "link_mbit") if config.runtime.kind == "sim" else ():
+        if getattr(config.emulate, key):
+            raise InputError(
+                f"emulate.{key} does nothing under runtime.kind = 'sim'; set it to zmq"
+            )
     automatic = (name for name, key in KEYS.items() if settings.get(name, key.default) == "auto")
     return Entry(cell.method, cell.point, config, cell.words, tuple(automatic))

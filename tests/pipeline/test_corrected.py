@@ -135,9 +135,9 @@ def test_a_source_whose_lambda_is_0_is_only_probed():
 
 def test_heads_copy_the_next_blocks_the_changes_of_shape_and_the_last():
     config = load_config("text", {"model.layers": 16})
-    assert make_job(config, make_task(config)).outline.local_heads == ((5, 17), (9, 17), (13, 17))
+    assert make_job(config, make_task(config)).local_heads == [(5, 17), (9, 17), (13, 17)]
     config = corrected(model__layers=8, task__kind="supervised")
-    assert make_job(config, make_task(config)).outline.local_heads == (
+    assert make_job(config, make_task(config)).local_heads == (
         (2, 3, 8),
         (4, 5, 8),
         (6, 7, 8),
