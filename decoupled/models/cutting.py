@@ -1,5 +1,6 @@
 """Which way a user's model is cut: between the modules of a sequence, by a trace, or not at all."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -61,16 +62,17 @@ def cut_model(model: nn.Module, runtime: RuntimeConfig, signature: Signature) ->
         except InputError as error:
             errors.append(error)
     else:
-        raise errors[1]  # on a batch of the user's own size
+        raise errors[-1]  # on a batch of the user's own size
     if not parts and wanted > 1:
         cutting = _traced(model, cutting.steps[0], caller, example, names, wanted, autocast)
-    return replace(cutting, scale=signature.shapes[0][0] / max(len(example[0]), 1))
+    return replace(cutting, scale=math.prod(signature.shapes[0]) / max(example[0].numel(), 1))
 
 
 def _ways_to_call(model: nn.Module, signature: Signature) -> Iterator[tuple[Caller, Tensors]]:
-    """The inputs come in the run's dtype, which a model in 16 bits or in several may not take."""
+    """Floating inputs that the model cannot take as they are get its first parameter's dtype."""
     first = next((p.dtype for p in model.parameters() if p.is_floating_point()), torch.float32)
-    for dtype in (None, first):
+    given = {getattr(torch, name) for name in signature.dtypes if "float" in name}
+    for dtype in (None, first) if given - {first} else (None,):
         for example in examples(signature.rows, signature.shapes):
             yield partial(call_on, signature.layout, dtype), example
 

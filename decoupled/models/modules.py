@@ -58,6 +58,7 @@ class ModuleBlock(Block):
         self._autocast = run is not None and config.runtime.precision == "bf16"
         self._has_versions = config.schedule.lag > 0 or config.schedule.policy_lag > 0
         self._has_parts = config.mixing.controller != "none"
+        self._predicts = context.mixes and context.ends_group
         self._is_stock = _is_stock(module)
         self._draws = not self._is_stock or any(map(_may_draw, module.modules()))
         self._python = None if self._is_stock else PythonState(module)
@@ -111,8 +112,9 @@ class ModuleBlock(Block):
         buffers = {name: buffer.detach() for name, buffer in tape.carry.buffers.items()}
         # A backward pass that computes activations again would change them.
         self.buffers = _cloned(buffers) if self._has_versions and not self._is_stock else buffers
-        if self.mixer is None and tape.outputs[0][0].is_floating_point():
-            self._attach_predictor(len(self.as_signal(tape.outputs[0][0])))
+        first = tape.outputs[0][0]
+        if self._predicts and self.mixer is None and first.is_floating_point() and first.ndim:
+            self._attach_predictor(len(self.as_signal(first)))
         super().close(tape)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
@@ -166,7 +168,7 @@ class ModuleBlock(Block):
         return replace(super().state(), extra=self._python_state())
 
     def restore(self, state: BlockState) -> None:
-        if state.mixer and self.mixer is None:
+        if self._predicts and state.mixer and self.mixer is None:
             self._attach_predictor(len(state.mixer["controller"]["lambda"]))
         values, buffers = self._renamed(state.weights.values, state.buffers)
         self._require_fit(values)
@@ -260,15 +262,12 @@ class ModuleBlock(Block):
 
     def _attach_predictor(self, features: int) -> None:
         context, name = self.context, self.context.config.mixing.predictor
-        if context.mixes and context.ends_group:
-            make = (
-                linear_predictor if name == "linear" else import_factory(name, "mixing.predictor")
-            )
-            with seeded_torch(context.draws("predictor")):
-                module = make(features).to(context.device, context.dtype)
-            predictor = FeaturePredictor(module, context.predictor_optimiser())
-            like = context.place(torch.zeros(()))
-            self.mixer = HiddenMixer(predictor, features, like, context.config.mixing)
+        make = linear_predictor if name == "linear" else import_factory(name, "mixing.predictor")
+        with seeded_torch(context.draws("predictor")):
+            module = make(features).to(context.device, context.dtype)
+        predictor = FeaturePredictor(module, context.predictor_optimiser())
+        like = context.place(torch.zeros(()))
+        self.mixer = HiddenMixer(predictor, features, like, context.config.mixing)
 
 
 class CellBlock(ModuleBlock):

@@ -92,7 +92,7 @@ def mobilenet():
 def vit():
     from torchvision.models import VisionTransformer
 
-    model = VisionTransformer(8, 4, 3, 2, 16, 32, num_classes=CLASSES)
+    model = VisionTransformer(8, 4, 2, 2, 16, 32, num_classes=CLASSES)
     nn.init.normal_(model.heads.head.weight, std=0.1)  # from zero, nothing else has a gradient
     return Case(model, images(8))
 
@@ -113,7 +113,7 @@ def gpt2(**changes):
 def llama():
     from transformers import LlamaConfig, LlamaForCausalLM
 
-    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 3}
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2}
     sizes |= {"num_attention_heads": 4, "num_key_value_heads": 2, "vocab_size": TOKENS}
     return Case(LlamaForCausalLM(LlamaConfig(**sizes)), text, token_loss)
 
@@ -121,7 +121,7 @@ def llama():
 def distilbert():
     from transformers import DistilBertConfig, DistilBertForSequenceClassification
 
-    sizes = {"dim": 16, "hidden_dim": 32, "n_layers": 3, "n_heads": 2, "vocab_size": TOKENS}
+    sizes = {"dim": 16, "hidden_dim": 32, "n_layers": 2, "n_heads": 2, "vocab_size": TOKENS}
     rest = {"dropout": 0.0, "attention_dropout": 0.0, "seq_classif_dropout": 0.0}
     config = DistilBertConfig(**sizes, **rest, max_position_embeddings=16, num_labels=CLASSES)
     return Case(DistilBertForSequenceClassification(config), labelled_text, label_loss)

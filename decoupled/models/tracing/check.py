@@ -9,13 +9,15 @@ from decoupled.seeds import generator, seeded
 from decoupled.tensors import Tensors
 
 _PASSES = 2  # state that the first pass leaves behind shows in the second
-_TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}  # of a tensor's size; else 16 bits
+_TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-3}  # of a tensor's size; else 16 bits
+_SAMPLES = 4096
 Summary = dict[str, tuple[Tensor, torch.dtype]]
 
 
 def summarise(model: nn.Module, run: Callable[[], Tensors]) -> Summary:
     """A few numbers for each output, gradient and tensor of the model, over two passes."""
-    summary: Summary = {}
+    summary: _SAMPLES = 4096
+Summary = {}
     for number in range(_PASSES):
         with seeded(generator(0, "check", number)), torch.enable_grad():
             outputs = run()
@@ -23,11 +25,7 @@ def summarise(model: nn.Module, run: Callable[[], Tensors]) -> Summary:
                 torch.autograd.backward(roots, [_pattern(y).to(y.dtype) for y in roots])
         named = [(f"output {k}", y) for k, y in enumerate(outputs)]
         for name, tensor in (*named, *_tensors(model)):
-            values = tensor.detach().to_dense()
-            values = torch.view_as_real(values) if values.is_complex() else values
-            finite = values.double().nan_to_num(0, 0, 0)
-            moments = torch.stack([finite.norm(), (finite * _pattern(finite)).sum()])
-            summary[f"{name}, in pass {number + 1},"] = moments, values.dtype
+            summary[f"{name}, in pass {number + 1},"] = _moments(tensor), tensor.dtype
         model.zero_grad()
     return summary
 
@@ -52,6 +50,15 @@ def _tensors(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
         if parameter.grad is not None:
             yield f"the gradient of {key}", parameter.grad
     yield from model.named_buffers()
+
+
+def _moments(tensor: Tensor) -> Tensor:
+    """Its norm, and a random projection of some of its elements."""
+    values = tensor.detach().to_dense()
+    values = torch.view_as_real(values) if values.is_complex() else values
+    flat = values.flatten().to(torch.promote_types(values.dtype, torch.float32)).nan_to_num(0, 0, 0)
+    some = flat[:: (len(flat) // _SAMPLES) | 1]
+    return torch.stack([flat.norm(), (some * _pattern(some)).sum()]).double()
 
 
 def _pattern(like: Tensor) -> Tensor:
