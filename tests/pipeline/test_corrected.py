@@ -11,9 +11,12 @@ from torch.utils.data import TensorDataset
 
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.store import read_checkpoint
 from decoupled.config import load_config
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.corrected import CorrectedState
 from decoupled.pipeline.job import make_job
+from decoupled.pipeline.serialisation import unpack_state
 from decoupled.tasks.factory import make_task
 from tests.helpers import bits, run_groups, small, train
 
@@ -91,10 +94,6 @@ def test_under_another_split_the_heads_start_from_the_trained_blocks(tmp_path):
     before = train(corrected(steps=150, **learn), tmp_path)["final_loss"]
     again = corrected(steps=151, runtime__groups=2, **learn)
     train(again, tmp_path, resume=True)
-    from decoupled.checkpoint.store import read_checkpoint
-    from decoupled.pipeline.corrected import CorrectedState
-    from decoupled.pipeline.serialisation import unpack_state
-
     files = read_checkpoint(tmp_path / "checkpoints/step-000000151").files
     copied = unpack_state(files["corrected-0-1"], CorrectedState).head[-1].weights.values["keys"]
     original = RunFolder(tmp_path).weights()["head"]["keys"]
@@ -137,11 +136,7 @@ def test_heads_copy_the_next_blocks_the_changes_of_shape_and_the_last():
     config = load_config("text", {"model.layers": 16})
     assert make_job(config, make_task(config)).local_heads == [(5, 17), (9, 17), (13, 17)]
     config = corrected(model__layers=8, task__kind="supervised")
-    assert make_job(config, make_task(config)).local_heads == (
-        (2, 3, 8),
-        (4, 5, 8),
-        (6, 7, 8),
-    )
+    assert make_job(config, make_task(config)).local_heads == [(2, 3, 8), (4, 5, 8), (6, 7, 8)]
 
 
 def test_any_loss_and_output_shape_and_no_head_in_the_result(tmp_path):
