@@ -16,8 +16,7 @@ Summary = dict[str, tuple[Tensor, torch.dtype]]
 
 def summarise(model: nn.Module, run: Callable[[], Tensors]) -> Summary:
     """A few numbers for each output, gradient and tensor of the model, over two passes."""
-    summary: _SAMPLES = 4096
-Summary = {}
+    summary: Summary = {}
     for number in range(_PASSES):
         with seeded(generator(0, "check", number)), torch.enable_grad():
             outputs = run()
