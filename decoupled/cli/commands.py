@@ -46,6 +46,14 @@ def train_command(arguments: Namespace) -> None:
         )
 
 
+def split_command(arguments: Namespace) -> None:
+    config = load_config(arguments.config, parse_assignments(arguments.set))
+
+    from decoupled.launcher.split import describe_split
+
+    print(describe_split(config))
+
+
 def configs_command(arguments: Namespace) -> None:
     studies = shipped(SHIPPED / "studies")
     if arguments.settings:

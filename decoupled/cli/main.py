@@ -60,6 +60,9 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--run-dir", type=_path, metavar="DIR", help="default: a new one in runs/")
     train.add_argument("--resume", action="store_true", help="go on from DIR's last checkpoint")
 
+    split = command("split", "show how a config's network is cut into groups", settable=True)
+    split.add_argument("config", metavar="CONFIG", help="a TOML file, or a shipped config's name")
+
     configs = command("configs", "list the shipped configs and studies, or show one")
     configs.add_argument("name", nargs="?", metavar="NAME")
     configs.add_argument("--settings", action="store_true", help="describe every setting")

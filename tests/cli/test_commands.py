@@ -44,6 +44,7 @@ def test_the_quick_start_learns_and_its_config_repeats_the_run(tmp_path):
         (["configs"], "paper-escape"),
         (["configs", "mnist"], "p_flip = 0.4"),
         (["configs", "expert"], "trials"),
+        (["split", "digits", "--set", "runtime.groups=3"], "group 2: "),
     ],
 )
 def test_commands_that_only_print(words, printed):
