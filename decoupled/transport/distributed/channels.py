@@ -1,7 +1,9 @@
 """The calls to torch.distributed: a Gloo group of all ranks, and NCCL between two groups."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -18,7 +20,8 @@ class GlooChannel:
     """CPU tensors, in order, to any node. One may be shorter than the room given for it."""
 
     def __init__(self) -> None:
-        self._group: Any = dist.new_group(timeout=_NEVER, backend="gloo")
+        with _threads_that_do_not_preempt():
+            self._group: Any = dist.new_group(timeout=_NEVER, backend="gloo")
 
     def send(self, peer: int, data: Tensor) -> Callable[[], object]:
         """Returns at once, with a function that waits. Unless that is kept, the send is lost."""
@@ -75,6 +78,19 @@ class NcclChannel:
     def _own_stream(self) -> Iterator[None]:
         with torch.cuda.device(self._device), torch.cuda.stream(self._stream):
             yield
+
+
+@contextmanager
+def _threads_that_do_not_preempt() -> Iterator[None]:
+    """Gloo's I/O thread spins on a lock that a sender holds while it writes. If the write wakes a
+    thread that takes the sender's core, the spinning lasts a time slice: milliseconds a message.
+    Threads inherit their maker's policy, and under SCHED_BATCH they wait for their turn."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def detail(error: BaseException) -> str:

@@ -39,7 +39,6 @@ class Connection:
         self.heard: float | None = clock.now  # None once the peer has closed
         self._lock = threading.Lock()
         self._chores: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
-        self._packet = torch.empty(PACKET_BYTES, dtype=torch.uint8)
         self._unread: np.ndarray | None = None  # the rest of a packet that held all
 
     def send(self, kind: Kind, header: bytes = b"", frames: Sequence[Tensor] = ()) -> None:
@@ -65,18 +64,22 @@ class Connection:
 
     def headers(self) -> Iterator[tuple[Kind, bytes]]:
         """Until the peer closes. After a `MESSAGE`, the caller must `read` each of its frames."""
+        packet = torch.empty(PACKET_BYTES, dtype=torch.uint8)
+        data = packet.numpy()
         while True:
-            self._receive(self._packet)
-            data = self._packet.numpy()
+            self._receive(packet)
             kind, is_whole, size = _PREFIX.unpack_from(data.data)
             if size > codec.MAX_HEADER_BYTES or kind > Kind.CLOSE:
                 raise codec.MalformedError(f"a packet of kind {kind} has a header of {size} bytes")
             if kind == Kind.CLOSE:
                 self.heard = None
                 return
-            self._unread = data[_PREFIX.size :] if is_whole else None
-            self.read(header := torch.empty(size, dtype=torch.uint8))
-            yield Kind(kind), header.numpy().tobytes()
+            if is_whole:
+                header, self._unread = data[_PREFIX.size :][:size], data[_PREFIX.size + size :]
+            else:
+                header, self._unread = np.empty(size, np.uint8), None
+                self.read(torch.from_numpy(header))
+            yield Kind(kind), header.tobytes()
 
     def read(self, room: Tensor) -> None:
         if self._unread is None:
