@@ -18,6 +18,7 @@ from functools import partial
 from pathlib import Path
 
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.store import PARTIAL
 from tests.helpers import alive, bits, reached, small, started, train_command, wait_for
 
 EVERY, FAULTS_A_RUN = 10, 5
@@ -78,7 +79,7 @@ def broken_run(kind, name, faults, draws, folder):
 
 def hold_in_a_write(folder, coordinator):
     """Freeze the coordinator as a checkpoint's write begins; whether it was still under way."""
-    unfinished, deadline = folder / "checkpoints" / "partial", time.monotonic() + 60
+    unfinished, deadline = folder / "checkpoints" / PARTIAL, time.monotonic() + 60
     while not unfinished.exists():
         assert time.monotonic() < deadline
         time.sleep(0.0002)

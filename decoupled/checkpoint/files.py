@@ -1,15 +1,23 @@
-"""Writes that either happen whole or not at all, and that fail with one clear line."""
+"""Files that are written whole or not at all, and whose failures take one clear line."""
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from decoupled.errors import FatalError, InputError
 
 MAX_JSON_BYTES = 1 << 26
+_MOST_LEVELS = 64  # so that nothing which walks a value overflows the stack
+Warn = Callable[[str], None]
+
+
+def tell(text: str) -> None:
+    with suppress(OSError):
+        print(f"note: {text}", file=sys.stderr)
 
 
 @contextmanager
@@ -21,11 +29,15 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_whole(path: Path, data: bytes | memoryview | str) -> None:
+    _write_pieces(path, [data.encode() if isinstance(data, str) else data])
+
+
+def _write_pieces(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
             with partial.open("wb") as file:
-                file.write(data.encode() if isinstance(data, str) else data)
+                file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
@@ -49,17 +61,57 @@ def read_json(path: Path) -> Any:
     try:
         if path.stat().st_size > MAX_JSON_BYTES:
             raise ValueError(f"it is over {MAX_JSON_BYTES} bytes")
-        return json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
+        value = json.loads(path.read_bytes())
+        if _depth(value) > _MOST_LEVELS:
+            raise RecursionError
+        return value
+    except RecursionError:
+        raise InputError(f"cannot read {path}: it is nested too deeply") from None
+    except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
 
 
-def read_lines(path: Path) -> list[dict[str, Any]]:
-    """A JSON-lines file, up to any line that a crash cut short."""
-    lines = []
-    for text in path.read_bytes().splitlines() if path.exists() else ():
-        try:
-            lines.append(json.loads(text))
-        except ValueError:
-            break
-    return lines
+def iter_lines(path: Path, warn: Warn = tell) -> Iterator[dict[str, Any]]:
+    """The lines of a log, each of which has a `step`. A damaged line costs only itself."""
+    if not path.exists():
+        return
+    first = damaged = 0
+    try:
+        with path.open("rb") as file:
+            for number, text in enumerate(iter(lambda: file.readline(MAX_JSON_BYTES), b""), 1):
+                if (line := _parsed(text)) is not None:
+                    yield line
+                elif text.endswith(b"\n") and text.strip():  # else it is still being written
+                    first, damaged = first or number, damaged + 1
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if damaged:
+        warn(
+            f"passing over the damaged line {first} of {path}"
+            + f", and {damaged - 1} more" * (damaged > 1)
+        )
+
+
+def keep_lines(path: Path, before: int, warn: Warn) -> None:
+    """Leave a log with its whole lines from before that step."""
+    if path.exists():
+        kept = (line for line in iter_lines(path, warn) if line["step"] < before)
+        _write_pieces(path, (f"{json.dumps(line)}\n".encode() for line in kept))
+
+
+def _parsed(text: bytes) -> dict[str, Any] | None:
+    try:
+        line = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    if text.count(b"{") + text.count(b"[") > _MOST_LEVELS and _depth(line) > _MOST_LEVELS:
+        return None
+    return line if isinstance(line, dict) and type(line.get("step")) is int else None
+
+
+def _depth(value: object) -> int:
+    level, depth = [value], 0
+    while level := [each for each in level if isinstance(each, dict | list)]:
+        level = [x for each in level for x in (each.values() if isinstance(each, dict) else each)]
+        depth += 1
+    return depth

@@ -1,11 +1,15 @@
 """Checkpoints on disk: a folder of safetensors files, which counts once it has its final name."""
 
 import json
+import os
+import re
 import shutil
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +25,7 @@ from decoupled.pipeline.serialisation import as_tensor
 from decoupled.pipeline.topology import Topology
 
 FORMAT = 2
+PARTIAL = ".step.partial"
 _WRITERS = 4  # files written at once, so that their waits for the disk overlap
 _FREE_SECTIONS = ("schedule.", "runtime.", "checkpoint.", "recovery.", "log.", "emulate.")
 
@@ -38,6 +43,15 @@ class Progress(msgspec.Struct):
     totals: dict[str, int] = {}
 
 
+class Identity(msgspec.Struct, frozen=True):
+    """What a run's settings leave open. Format 1 has none of it."""
+
+    model: dict[str, str] = {}  # these two are fingerprints
+    data: dict[str, str] = {}
+    device: str = ""  # and these are what `auto` came to
+    kernel: str = ""
+
+
 class _Manifest(msgspec.Struct):
     format: int
     step: Annotated[int, msgspec.Meta(ge=0)]
@@ -46,6 +60,7 @@ class _Manifest(msgspec.Struct):
     progress: Progress
     files: dict[Annotated[str, msgspec.Meta(pattern=r"^[^/\x00]+$")], tuple[int, int]]  # size, CRC
     batches: Annotated[int, msgspec.Meta(ge=0)] = 0
+    identity: Identity = Identity()
 
 
 @dataclass
@@ -53,6 +68,7 @@ class Checkpoint(Snapshot):
     settings: Settings = field(default_factory=dict)
     split: tuple[int, ...] = ()
     progress: Progress = field(default_factory=Progress)
+    identity: Identity = field(default_factory=Identity)
 
 
 class NewerFormatError(InputError):
@@ -60,7 +76,7 @@ class NewerFormatError(InputError):
 
 
 def write_checkpoint(root: Path, checkpoint: Checkpoint, keep: int) -> None:
-    final, partial = root / f"step-{checkpoint.step:09d}", root / "partial"
+    final, partial = root / f"step-{checkpoint.step:09d}", root / PARTIAL
 
     def write(name: str) -> tuple[int, int]:
         write_whole(partial / f"{name}.safetensors", view := checkpoint.files[name].numpy().data)
@@ -76,42 +92,44 @@ def write_checkpoint(root: Path, checkpoint: Checkpoint, keep: int) -> None:
             body = msgspec.to_builtins(_Manifest(FORMAT, **fields))
             write_json(partial / "manifest.json", {**body, "crc32": _checksum(body)})
             sync_folder(partial)
-            shutil.rmtree(final, ignore_errors=True)  # a damaged one, which a resume passed over
+            _make_way(final)
             partial.rename(final)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
         sync_folder(root)
-        for old in [folder for folder in _newest_first(root) if folder <= final][keep:]:
-            shutil.rmtree(old.rename(partial))
+        older = [folder for step, folder in checkpoint_folders(root) if step < checkpoint.step]
+        for old in [folder for folder in older if _own_files(folder)][keep - 1 :]:
+            _remove(old)
 
 
 def newest_checkpoint(root: Path, warn: Callable[[str], None]) -> Checkpoint:
     """The newest whole one. Each damaged one on the way is named."""
-    folders = _newest_first(root)
-    for folder in folders:
+    damage = []
+    for step, folder in checkpoint_folders(root):
         try:
-            return read_checkpoint(folder)
+            if (checkpoint := read_checkpoint(folder)).step != step:
+                raise InputError(f"it holds step {checkpoint.step}")
+            return checkpoint
         except NewerFormatError:
             raise
         except InputError as error:
+            damage.append(error)
             warn(f"passing over the damaged checkpoint {folder.name}: {error}")
-    if folders:
-        raise InputError(f"every checkpoint in {root} is damaged; move that folder to start afresh")
+    if damage:
+        raise InputError(
+            f"every checkpoint in {root} is damaged ({damage[0]}); move that folder to start afresh"
+        )
     return Checkpoint()
 
 
+def checkpoint_folders(root: Path) -> list[tuple[int, Path]]:
+    """Newest first, with their steps. Whatever is not named as we name them is someone else's."""
+    named = (p for p in root.glob("step-*") if re.fullmatch(r"step-[0-9]{9,13}", p.name))
+    return sorted(((int(p.name[5:]), p) for p in named if p.is_dir()), reverse=True)
+
+
 def read_checkpoint(folder: Path) -> Checkpoint:
-    body = read_json(folder / "manifest.json")
-    if not isinstance(body, dict) or body.pop("crc32", None) != _checksum(body):
-        raise InputError(f"{folder / 'manifest.json'} fails its checksum")
-    if isinstance(body.get("format"), int) and body["format"] > FORMAT:
-        raise NewerFormatError(
-            f"{folder} has format {body['format']}; upgrade decoupled to read it"
-        )
-    try:
-        manifest = msgspec.convert(body, _Manifest)
-    except (msgspec.ValidationError, UnicodeError) as error:
-        raise InputError(f"{folder / 'manifest.json'} is malformed: {error}") from None
+    manifest = _read_manifest(folder)
     files = {}
     for name, (size, checksum) in manifest.files.items():
         path = folder / f"{name}.safetensors"
@@ -127,25 +145,63 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     if manifest.format == 1:
         from_format_1(files, Topology(manifest.split), manifest.step)
         manifest.batches = manifest.step
-    return Checkpoint(
-        manifest.step, manifest.batches, files, manifest.settings, manifest.split, manifest.progress
-    )
+    fields: dict[str, Any] = msgspec.structs.asdict(manifest) | {"files": files}
+    del fields["format"]
+    return Checkpoint(**fields)
+
+
+def is_free(key: str) -> bool:
+    """Whether a resume may change a setting."""
+    free = key.startswith(_FREE_SECTIONS) or KEYS[key].rules.get("free", False)
+    return free and key not in ("runtime.dtype", "schedule.policy_lag")
 
 
 def require_fit(saved: Settings, settings: Settings) -> None:
     """A run may go on elsewhere, split otherwise and for longer, but must stay the same run."""
-    misfits = [
-        words
-        for key, words in differences(saved, settings).items()
-        if key == "runtime.dtype"
-        or not (key.startswith(_FREE_SECTIONS) or KEYS[key].rules.get("free"))
-    ]
+    misfits = [words for key, words in differences(saved, settings).items() if not is_free(key)]
     if misfits:
         raise InputError(f"cannot resume with other settings: {'; '.join(misfits)} as in the run")
 
 
-def _newest_first(root: Path) -> list[Path]:
-    return sorted(root.glob("step-*"), reverse=True)
+def _read_manifest(folder: Path) -> _Manifest:
+    body = read_json(path := folder / "manifest.json")
+    if not isinstance(body, dict) or body.pop("crc32", None) != _checksum(body):
+        raise InputError(f"{path} fails its checksum")
+    if isinstance(body.get("format"), int) and body["format"] > FORMAT:
+        raise NewerFormatError(
+            f"{folder} has format {body['format']}; upgrade decoupled to read it"
+        )
+    try:
+        return msgspec.convert(body, _Manifest)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise InputError(f"{path} is malformed: {error}") from None
+
+
+def _own_files(folder: Path) -> list[Path]:
+    """Those that its manifest shows that we wrote. A link or a renamed copy is the user's."""
+    with suppress(InputError):
+        manifest = _read_manifest(folder)
+        if not folder.is_symlink() and manifest.step == int(folder.name[5:]):
+            return [
+                *(folder / f"{name}.safetensors" for name in manifest.files),
+                folder / "manifest.json",
+            ]
+    return []
+
+
+def _remove(folder: Path) -> None:
+    for path in _own_files(folder):
+        path.unlink(missing_ok=True)
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _make_way(final: Path) -> None:
+    """For a checkpoint whose name is taken, as by a damaged one that a resume passed over."""
+    _remove(final)
+    if os.path.lexists(final):
+        names = (final.with_name(f"{final.name}.set-aside-{k}") for k in count(1))
+        final.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 def _checksum(body: dict[str, Any]) -> int:

@@ -7,7 +7,7 @@ import sys
 import tempfile
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 import cloudpickle
@@ -15,7 +15,10 @@ import torch
 
 from decoupled import errors
 from decoupled.config.factories import LENT
-from decoupled.launcher.signals import SIGNALS
+from decoupled.launcher import hangs
+from decoupled.launcher.signals import SIGNALS, forget_handlers
+from decoupled.launcher.streams import guard_streams
+from decoupled.pipeline.node import Node
 from decoupled.processes import follow_parent
 
 
@@ -29,8 +32,15 @@ def can_fork(threads: int) -> bool:
 class Child:
     """Unless it is forked, the function reaches it by cloudpickle, in an unnamed file."""
 
-    def __init__(self, name: str, function: Callable[[], object], *, fork: bool) -> None:
-        self.name = name
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[], object],
+        *,
+        fork: bool,
+        ignored: Collection[int] = (),
+    ) -> None:
+        self.name, self._ignored = name, ignored
         self.status: int | None = None
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         sys.stdout.flush()
@@ -56,11 +66,15 @@ class Child:
         if not self.status:
             return None
         if self.status < 0:
-            return errors.RunError(f"{self.name} was killed by {signal.Signals(-self.status).name}")
+            names = {number.value: number.name for number in signal.Signals}
+            name = names.get(-self.status, f"signal {-self.status}")
+            return errors.RunError(f"{self.name} was killed by {name}")
         try:
             self._file.seek(0)
-            kind, text = json.load(self._file)
-            return getattr(errors, kind)(text)
+            kind, text, step = json.load(self._file)
+            error = getattr(errors, kind)(text)
+            error.step = step
+            return error
         except ValueError:
             return errors.RunError(f"{self.name} exited with status {self.status}")
 
@@ -73,11 +87,11 @@ class Child:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             pid = os.fork()
         if pid == 0:
-            _run(self.name, function, self._file.fileno())
+            _run(self.name, function, self._file.fileno(), self._ignored)
         return pid
 
     def _spawn(self, function: Callable[[], object]) -> int:
-        cloudpickle.dump((LENT, function), self._file)
+        cloudpickle.dump((LENT, function, self._ignored, hangs.stacks_file()), self._file)
         self._file.flush()
         number = self._file.fileno()
         os.set_inheritable(number, True)
@@ -88,28 +102,43 @@ class Child:
 
 
 def _load_and_run() -> NoReturn:
+    guard_streams()
     with os.fdopen(number := int(sys.argv[2]), "rb", closefd=False) as file:
         file.seek(0)
-        lent, function = cloudpickle.load(file)
+        lent, function, ignored, stacks = cloudpickle.load(file)
     LENT.update(lent)
-    _run(sys.argv[1], function, number)
+    if stacks is not None:
+        hangs.report_to(stacks)
+    _run(sys.argv[1], function, number, ignored)
 
 
-def _run(name: str, function: Callable[[], object], error_file: int) -> NoReturn:
+def _run(
+    name: str, function: Callable[[], object], error_file: int, ignored: Collection[int]
+) -> NoReturn:
     status = 1
     try:
         follow_parent()
+        forget_handlers(ignored)
         function()
         status = 0
     except BaseException as error:
         if not isinstance(error, errors.DecoupledError | KeyboardInterrupt):
             traceback.print_exc()
-        kind = type(error) if isinstance(error, errors.DecoupledError) else errors.RunError
+        known = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        report = next(known, errors.RunError).__name__, errors.explain(error, name), _step_of(error)
         os.ftruncate(error_file, 0)
-        os.pwrite(error_file, json.dumps([kind.__name__, errors.explain(error, name)]).encode(), 0)
+        os.pwrite(error_file, json.dumps(report).encode(), 0)
     finally:
         try:
             sys.stdout.flush()
             sys.stderr.flush()
         finally:
             os._exit(status)
+
+
+def _step_of(error: BaseException) -> int | None:
+    """That of the node that raised it. A signal or a lost peer has nothing to do with a step."""
+    if isinstance(error, KeyboardInterrupt | errors.PeerLostError):
+        return None
+    owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return next((getattr(owner, "step", 0) for owner in owners if isinstance(owner, Node)), 0)

@@ -12,33 +12,26 @@ from itertools import count
 from pathlib import Path
 
 import psutil
-import torch
 import torch.distributed as dist
 
+from decoupled.checkpoint.files import iter_lines
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.config import Config, changed
-from decoupled.config.factories import LENT
+from decoupled.config import Config
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RecoveryConfig
-from decoupled.errors import InputError
+from decoupled.errors import InputError, RunError
 from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.launcher import roles
 from decoupled.launcher.children import can_fork
-from decoupled.launcher.costs import measure_blocks
-from decoupled.launcher.devices import gpu_count, spans_machines
-from decoupled.launcher.memory import check_memory
-from decoupled.launcher.run import Run
+from decoupled.launcher.hangs import told_where
+from decoupled.launcher.preparation import prepare
+from decoupled.launcher.run import Run, placement
 from decoupled.launcher.signals import Interruption
 from decoupled.launcher.supervisor import supervise, with_restarts
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observer, Observers, relayed
-from decoupled.models.partition import balance
-from decoupled.pipeline.job import Job, make_job
 from decoupled.pipeline.topology import COORDINATOR, name_of
-from decoupled.tasks.coordinator_loss import CoordinatorLoss
-from decoupled.tasks.factory import make_task
-from decoupled.tasks.supervised import SupervisedTask, lent_criterion
-from decoupled.tasks.task import Task
+from decoupled.tasks.supervised import lent_criterion
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.security import CurveKey
@@ -60,34 +53,18 @@ def launch(
     Each observer is shown each new row of the metrics once, in this process. If it returns True
     the run finishes. If it raises, the run is interrupted and the exception is raised here.
     """
-    callback, folder = callback or Callback(), folder.expanduser()
-    steps = [int(path.name[5:]) for path in folder.glob("checkpoints/step-*[0-9]")]
-    judge = Observers(observers, max(steps, default=0)) if observers else None
-    if dist.is_torchelastic_launched() and config.runtime.kind == "torch":
-        finished = _as_torchrun_rank(config, folder, resume, callback, judge)
-    else:
-        run = _prepare(config, folder, callback)
-        run.judge = judge
-        for text in roles.check_devices(run.job.config):
-            callback.note(text)
-        with (
-            run.folder.claimed(run.job.config, resume=resume),
-            Interruption(config.recovery.grace, impatient=True).installed() as interrupted,
-            run.summarised(interrupted),
-            lent_criterion(run.task),
-        ):
-            _announce(run)
-            if config.runtime.kind == "sim":
-                roles.simulation(run, interrupted)
-            else:
-                attempt = partial(_attempt, run, interrupted)
-                with_restarts(attempt, config.recovery.max_restarts, interrupted, callback.note)
-        finished = run.folder
+    callback, target = callback or Callback(), RunFolder(_expanded(folder))
+    judge = Observers(observers) if observers else None
+    with told_where(callback.note) as tell_where:
+        if dist.is_torchelastic_launched() and config.runtime.kind == "torch":
+            target = _as_torchrun_rank(config, target, resume, callback, judge, tell_where)
+        else:
+            _as_launcher(config, target, resume, callback, judge, tell_where)
     if judge and judge.error is not None:
         raise judge.error
-    if finished.summary().get("status") == "interrupted":
+    if target.summary().get("status") == "interrupted":
         raise KeyboardInterrupt
-    return finished
+    return target
 
 
 def work(address: str, group: int, key_file: Path, patience: float, callback: Callback) -> None:
@@ -96,7 +73,12 @@ def work(address: str, group: int, key_file: Path, patience: float, callback: Ca
     role = {
         name_of(group): partial(roles.zmq_group, group, address, CurveKey.read(key_file), patience)
     }
-    with Interruption(RecoveryConfig().grace, impatient=True).installed() as interrupted:
+    with (
+        told_where(callback.note) as tell_where,
+        Interruption(
+            RecoveryConfig().grace, impatient=True, on_delay=tell_where
+        ).installed() as interrupted,
+    ):
 
         def attempt(restarts: int) -> None:
             supervise(role, interrupted, fork=can_fork(1), timeout=patience)
@@ -136,38 +118,38 @@ def default_folder(name: str) -> Path:
     return next(path for path in paths if not path.exists())
 
 
-def _prepare(
+def _expanded(folder: Path) -> Path:
+    try:
+        return folder.expanduser()
+    except RuntimeError:
+        raise InputError(f"{folder} names no user's home folder") from None
+
+
+def _as_launcher(
     config: Config,
-    folder: Path,
+    folder: RunFolder,
+    resume: bool,
     callback: Callback,
-) -> Run:
-    task = make_task(config)
-    job = make_job(config, task)
-    check_memory(job, task)
-    if _keeps_its_loss(job, task):
-        assert isinstance(task, SupervisedTask)
-        loss = job.loss(torch.device("cpu"))
-        vars(loss)["criterion"] = task.criterion
-        task = CoordinatorLoss(task, loss)
-        job = make_job(config, task)
-    if config.runtime.balance == "measured" and not config.runtime.split:
-        costs = [cost.total for cost in measure_blocks(job, task)]
-        config = changed(config, {"runtime.split": balance(costs, config.runtime.groups)})
-        job = make_job(config, task)
-    run = Run(job, task, RunFolder(folder), callback)
-    run.kernel_name()
-    if config.runtime.address:
-        zmq_rendezvous.resolve(config.runtime.address)
-    return run
-
-
-def _keeps_its_loss(job: Job, task: Task) -> bool:
-    """Other machines need have neither the task's code nor its data."""
-    config = job.config
-    if not isinstance(task, SupervisedTask) or task.loss.options:
-        return False
-    is_everywhere = config.task.kind in LENT and config.runtime.kind == "torch"
-    return spans_machines(config.runtime) and not is_everywhere
+    judge: Observers | None,
+    tell_where: Callable[[], None],
+) -> None:
+    with folder.claimed(config, resume=resume):
+        run = prepare(config, folder, callback, judge)
+        for text in roles.check_devices(run.job.config):
+            callback.note(text)
+        interruption = Interruption(config.recovery.grace, impatient=True, on_delay=tell_where)
+        with (
+            interruption.installed() as interrupted,
+            run.summarised(interrupted),
+            lent_criterion(run.task),
+        ):
+            _announce(run)
+            if config.runtime.kind == "sim":
+                roles.simulation(run, interrupted)
+            else:
+                attempt, most = partial(_attempt, run, interrupted), config.recovery.max_restarts
+                slack = config.schedule.lag * run.task.chunked
+                with_restarts(attempt, most, interrupted, callback.note, slack)
 
 
 def _announce(run: Run) -> None:
@@ -177,7 +159,11 @@ def _announce(run: Run) -> None:
     note(
         f"{run.folder.path}: {runtime.kind}, lag {lag}, kernel {run.kernel_name()}, groups {groups}"
     )
-    if runtime.kernel == "auto" and not gpu_count(runtime) and not instruction_sets():
+    if (
+        runtime.kernel == "auto"
+        and placement(run.job.config)[0] == "cpu"
+        and not instruction_sets()
+    ):
         note(f"running on the slower PyTorch kernel: {NOT_COMPILED}")
     if runtime.remote and runtime.kind == "zmq":
         key = key_file(run.job.config, run.folder.path)
@@ -198,30 +184,41 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
         run = dataclasses.replace(run, judge=judge)
         named = roles.processes(run, private)
         fork = can_fork(config.runtime.threads)
-        supervise(named, interrupted, fork=fork, timeout=config.recovery.timeout, sleep=sleep)
+        try:
+            supervise(named, interrupted, fork=fork, timeout=config.recovery.timeout, sleep=sleep)
+        except RunError:
+            if not run.has_ended():  # else a process was only lost on its way out
+                raise
 
 
 def _as_torchrun_rank(
     config: Config,
-    folder: Path,
+    folder: RunFolder,
     resume: bool,
     callback: Callback,
     judge: Observers | None,
+    tell_where: Callable[[], None],
 ) -> RunFolder:
     node = int(os.environ["RANK"]) - 1
-    run = _prepare(config, folder, callback) if node == COORDINATOR else None
-    rendezvous = torchrun_rendezvous(config)
-    with Interruption(config.recovery.grace, impatient=False).installed() as interrupted:
-        if run is None:
+    interruption = Interruption(config.recovery.grace, impatient=False, on_delay=tell_where)
+    if node != COORDINATOR:
+        rendezvous = torchrun_rendezvous(config)
+        with interruption.installed():
             return RunFolder(roles.rank_group(node, rendezvous))
-        run.judge = judge
+    is_ours = _written_since_torchrun_began(folder)
+    with folder.claimed(config, resume=resume or is_ours):
+        run, rendezvous = prepare(config, folder, callback, judge), torchrun_rendezvous(config)
         # Each machine's torchrun counts only the restarts that it caused.
         run.restarts = max(hello.restarts for hello in rendezvous.hellos.values())
-        ours = run.restarts > 0 and _written_since_torchrun_began(run.folder)
-        with run.folder.claimed(run.job.config, resume=resume or ours), run.summarised(interrupted):
+        if not (resume or run.restarts):
+            folder.require_no_run()
+        if judge and run.restarts:
+            steps = (row["step"] for row in iter_lines(folder / "metrics.jsonl"))
+            judge.shown = max(steps, default=0)
+        with interruption.installed() as interrupted, run.summarised(interrupted):
             _announce(run)
             roles.rank_coordinator(run, rendezvous, interrupted)
-    return run.folder
+    return folder
 
 
 def _written_since_torchrun_began(folder: RunFolder) -> bool:

@@ -1,43 +1,130 @@
-"""Refuse a network that cannot fit, before any of it is allocated."""
+"""Refuse sizes that cannot fit, before any of the memory is taken."""
 
-from pathlib import Path
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NoReturn
 
-import psutil
 import torch
 
 from decoupled.config import Config
 from decoupled.errors import InputError
-from decoupled.launcher.devices import spans_machines
+from decoupled.launcher.children import can_fork
+from decoupled.launcher.devices import gpu_count, spans_machines
+from decoupled.launcher.limits import address_space_left, shared_memory_limit
+from decoupled.models.network import Plan, Signature, plan_network
 from decoupled.pipeline.job import Job
+from decoupled.processes import cores
+from decoupled.tasks.supervised import SupervisedTask
 from decoupled.tasks.task import Task
 
+# In bytes, and on the low side: what is refused must be sure not to fit.
+_FORK, _SPAWN, _SAMPLE = 20 << 20, 150 << 20, 48
+_MANY_LAYERS = 100  # from here on a built-in network's split is even, and slow to find
+_MOST_CUTS = 2 * 10**9  # groups × layers², which is what finding it takes
+Needs = Counter[str]  # bytes, by the settings that would lower them
 
-def check_memory(job: Job, task: Task) -> None:
-    config, groups = job.config, [job.plans(group) for group in job.topology.groups]
-    copies = 4 if config.mixing.controller == "none" else 7  # with Adam's moments and a gradient
-    needs = []
-    for number, plans in enumerate(groups):
-        stashed = config.schedule.lag * (len(groups) - number)
-        weights = sum(plan.parameters for plan in plans) * (copies + stashed)
-        samples = config.task.batch * task.length * (stashed + 1)
-        needs.append(weights + sum(plan.activations for plan in plans) * samples)
-    size = getattr(torch, config.runtime.dtype).itemsize
-    needed, available = (
-        (max if spans_machines(config.runtime) else sum)(needs) * size,
-        _capacity(config),
-    )
-    if needed > available:
+
+def check_sizes(config: Config, task: Task) -> None:
+    """What can be told before the network is split."""
+    runtime, workers = config.runtime, config.task.workers
+    if workers > (most := max(64, 4 * cores())):
+        raise InputError(f"task.workers = {workers}, but {cores()} cores can use {most} at most")
+    if task.evaluates:
+        check_samples(task, config.task.eval_samples, "task.eval_samples")
+    if ":" in config.model.kind or config.model.layers < max(_MANY_LAYERS, runtime.groups - 2):
+        return
+    signature = Signature.of(task.example(), task.outputs)
+    plans, count = plan_network(config.model, signature).plans, runtime.groups
+    shares = [plans[len(plans) * g // count : len(plans) * (g + 1) // count] for g in range(count)]
+    if runtime.split:
+        return
+    _check(config, task, signature, shares)
+    if count * len(plans) ** 2 > _MOST_CUTS and count < len(plans):
         raise InputError(
-            f"this network needs about {needed / 2**30:,.1f} GiB of memory, but there are only "
-            f"{available / 2**30:,.1f} GiB; lower model.width, model.layers, task.batch, "
-            "task.episode_cap or schedule.lag"
+            f"balancing model.layers = {config.model.layers} over runtime.groups = {count} would "
+            "take minutes; give runtime.split"
         )
 
 
-def _capacity(config: Config) -> int:
-    """All GPUs' memory, or else the machine's or its container's."""
-    if config.runtime.device != "cpu" and (gpus := torch.cuda.device_count()):
-        return sum(torch.cuda.get_device_properties(k).total_memory for k in range(gpus))
-    limit, total = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().total
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(total, int(text)) if text.isdigit() else total
+def check_memory(job: Job, task: Task) -> None:
+    groups = [job.plans(group) for group in job.topology.groups]
+    _check(job.config, task, job.outline.signature, groups)
+
+
+def check_samples(task: Task, samples: int, setting: str) -> None:
+    """An evaluation keeps each sample's score. A dataset's has no more samples than items."""
+    available = min(shared_memory_limit(), address_space_left())
+    if not isinstance(task, SupervisedTask) and _SAMPLE * samples > available:
+        _refuse(Counter({f"{setting} = {samples}": _SAMPLE * samples}), available, "an evaluation")
+
+
+def _check(
+    config: Config, task: Task, signature: Signature, groups: Sequence[Sequence[Plan]]
+) -> None:
+    runtime = config.runtime
+    needs = [
+        _needs(config, task, signature, plans, len(groups) - number)
+        for number, plans in enumerate(groups)
+    ]
+    largest, is_spread = max(needs, key=Counter.total), spans_machines(runtime)
+    together = largest if is_spread else sum(needs, Needs())
+    processes = Needs({f"task.workers = {config.task.workers}": _FORK * config.task.workers})
+    if runtime.kind != "sim" and not is_spread:
+        each = _FORK if can_fork(runtime.threads) else _SPAWN
+        processes[f"runtime.groups = {runtime.groups}"] = each * (runtime.groups + 1)
+    if is_spread and runtime.device == "cuda":  # on GPUs that cannot be seen from here
+        return
+    if gpus := gpu_count(runtime):
+        on_gpus = sum(torch.cuda.get_device_properties(k).total_memory for k in range(gpus))
+        bounds = [(together, float(on_gpus)), (processes, shared_memory_limit())]
+    else:
+        one = together if runtime.kind == "sim" else largest
+        bounds = [(together + processes, shared_memory_limit()), (one, address_space_left())]
+    for needed, available in bounds:
+        if needed.total() > available:
+            _refuse(needed, available, "this run")
+
+
+def _needs(
+    config: Config, task: Task, signature: Signature, plans: Sequence[Plan], hops: int
+) -> Needs:
+    """Of one group, which is `hops` links from the coordinator going forward."""
+    model, lag, groups = config.model, config.schedule.lag, config.runtime.groups
+    size = getattr(torch, config.runtime.dtype).itemsize
+    stashed = min(lag * hops, config.steps * task.batches)
+    controller = config.mixing.controller
+    if controller == "corrected" or (controller == "auto" and not task.late_targets):
+        stashed = min(lag * (hops - 1), stashed) // config.mixing.every
+    # A dataset's batch is no larger than the dataset, and its example is a whole one.
+    rows = signature.shapes[0][0] if isinstance(task, SupervisedTask) else config.task.batch
+    inputs = sum(math.prod(shape[1:]) for shape in signature.shapes) * (hops == groups)
+    batch = (inputs + sum(plan.activations for plan in plans)) * rows * task.length * size
+    weights = sum(plan.parameters for plan in plans) * size
+    copies = 4 if controller in ("none", "corrected", "auto") else 7  # with Adam and predictors
+
+    is_own = ":" in model.kind
+    network = (
+        "the model's size"
+        if is_own
+        else f"model.layers = {model.layers}, model.width = {model.width}"
+    )
+    samples = f"task.batch = {config.task.batch}"
+    if task.length == config.task.episode_cap:
+        samples += f", task.episode_cap = {task.length}"
+    stashes = f"schedule.lag = {lag}, runtime.groups = {groups}"
+    return Needs(
+        {
+            network: weights * copies,
+            f"{samples}, {network}": batch,
+            f"{stashes}, {samples}, {network}": stashed * (weights + batch),
+        }
+    )
+
+
+def _refuse(needs: Needs, available: float, what: str) -> NoReturn:
+    ((settings, _),) = needs.most_common(1)
+    raise InputError(
+        f"{what} needs about {needs.total() / 2**30:,.1f} GiB of memory, but there are only "
+        f"{available / 2**30:,.1f} GiB; lower {' or '.join(settings.rsplit(', ', 1))}"
+    )

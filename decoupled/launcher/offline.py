@@ -41,12 +41,12 @@ def play_through(
 
 
 def trained_blocks(folder: RunFolder, job: Job, device: torch.device) -> list[Block]:
-    blocks, saved = job.build(None, device), folder.weights()
+    blocks = job.build(None, device)
+    saved = folder.weights(parameters={block.name: list(block.weights.values) for block in blocks})
     for block in blocks:
         own = {name: tensor.to(device) for name, tensor in saved.get(block.name, {}).items()}
-        expected = block.weights.values | block.buffers
-        if {k: v.shape for k, v in own.items()} != {k: v.shape for k, v in expected.items()}:
-            raise InputError(f"the weights of {block.name} in {folder.path} do not fit its config")
-        block.weights.values = {name: own[name] for name in block.weights.values}
-        block.load_buffers({name: own[name] for name in block.buffers})
+        try:
+            block.load(own)
+        except InputError as error:
+            raise InputError(f"{folder.path}: {error}") from None
     return blocks

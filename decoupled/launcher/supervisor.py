@@ -1,17 +1,22 @@
 """Watching a set of processes, and starting them again when one fails."""
 
+import re
 import signal
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import psutil
 
-from decoupled.errors import DecoupledError, PeerLostError, RunError, would_repeat
+from decoupled.errors import DecoupledError, FatalError, PeerLostError, RunError, would_repeat
 from decoupled.launcher.children import Child
+from decoupled.launcher.signals import callers_signals
+from decoupled.transport.clock import AwakeClock
 
 _POLL = 0.05
-_CAUSE_WAIT = 0.4  # seconds for the process that failed first to say why
+_CLEAN_UP = 0.4  # seconds for the others to end, once the cause of a failure is known
+_CAUSE_WAIT = 5.0  # and for the process that failed first to say why
 
 
 def supervise(
@@ -26,25 +31,31 @@ def supervise(
     children: list[Child] = []
     try:
         for name, function in functions.items():
-            children.append(Child(name, function, fork=fork))
-        running = dict.fromkeys(children, time.monotonic())  # when each was last seen unfrozen
+            children.append(Child(name, function, fork=fork, ignored=callers_signals()))
+        frozen = dict.fromkeys(children, 0.0)  # for how long each that has not ended has been
         errors: list[DecoupledError] = []
-        first_error = 0.0
-        while running and not (errors and time.monotonic() > first_error + _CAUSE_WAIT):
+        clock, failing, is_told = AwakeClock(), 0.0, False
+        while frozen:
+            before = clock.tick()
             sleep(_POLL)
-            if interrupted():
+            tick = clock.tick() - before
+            if interrupted() and not is_told:
                 children[0].signal(signal.SIGTERM)
-            for child, awake in list(running.items()):
+                is_told = True
+            for child in list(frozen):
                 if child.ended():
-                    del running[child]
+                    del frozen[child]
                     errors += filter(None, [child.error()])
-                elif not _is_stopped(child):
-                    running[child] = time.monotonic()
-                elif time.monotonic() > awake + timeout + 1:  # heartbeats only begin with the links
+                    continue
+                frozen[child] = frozen[child] + tick if _is_stopped(child) else 0.0
+                if frozen[child] > timeout + 1 and not errors:  # heartbeats begin with the links
                     raise RunError(f"{child.name} has been frozen for {timeout:g} s")
-            first_error = first_error or (time.monotonic() if errors else 0.0)
+            failing += tick * bool(errors)
+            is_known = any(frozen.values()) or not all(map(_is_hearsay, errors))
+            if failing > (_CLEAN_UP if is_known else _CAUSE_WAIT):
+                break
         if errors:
-            raise min(errors, key=lambda error: isinstance(error, PeerLostError))
+            raise min(errors, key=_is_hearsay)
     finally:
         for child in children:
             child.end()
@@ -55,8 +66,13 @@ def with_restarts(
     most: int,
     interrupted: Callable[[], bool],
     note: Callable[[str], None],
+    slack: int = 0,
 ) -> None:
-    """Call `attempt` with the number of restarts so far, until it succeeds."""
+    """Call `attempt` with the number of restarts so far, until it succeeds.
+
+    Steps that are `slack` apart overlap, so one batch's error may come at either.
+    """
+    steps: dict[str, list[int]] = defaultdict(list)
     for restarts in range(most + 1):
         try:
             return attempt(restarts)
@@ -65,7 +81,16 @@ def with_restarts(
                 raise
             if restarts == most:
                 raise RunError(f"{error}; giving up after {most} restarts") from None
+            if error.step is not None:
+                earlier = steps[re.sub(r"0x[0-9a-f]+|\d+", "", str(error))]
+                if any(abs(error.step - step) <= slack for step in earlier):
+                    raise FatalError(f"{error}; it came again at the same step") from None
+                earlier.append(error.step)
             note(f"{error}; restart {restarts + 1} of {most}")
+
+
+def _is_hearsay(error: DecoupledError) -> bool:
+    return isinstance(error, PeerLostError)
 
 
 def _is_stopped(child: Child) -> bool:

@@ -1,6 +1,7 @@
 """Other views of a run: the hook for a progress display, TensorBoard, and the timeline."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,11 @@ class TensorBoard(Callback):
             from torch.utils.tensorboard import SummaryWriter
         except ImportError:
             raise missing_extra("log.tensorboard", "tensorboard", "tensorboard") from None
-        self._writer = SummaryWriter(str(folder), purge_step=first_step)
+        self._open = partial(SummaryWriter, str(folder), purge_step=first_step)
+        self._writer: SummaryWriter | None = None  # it makes a file, which a refusal must not
 
     def show(self, line: dict[str, Any]) -> None:
+        self._writer = self._writer or self._open()
         for name, value in line.items():
             if isinstance(value, dict):
                 for part, number in value.items():
@@ -39,7 +42,8 @@ class TensorBoard(Callback):
                 self._writer.add_scalar(name, value, line["step"])
 
     def close(self) -> None:
-        self._writer.close()
+        if self._writer:
+            self._writer.close()
 
 
 def write_timeline(path: Path, spans: dict[str, list[tuple[str, int, float, float]]]) -> None:

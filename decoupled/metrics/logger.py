@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from decoupled.checkpoint.files import read_lines, write_whole, writing
+from decoupled.checkpoint.files import iter_lines, writing
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import Checkpoint, write_checkpoint
 from decoupled.config.keys import settings_of
-from decoupled.errors import FatalError, InputError
+from decoupled.errors import FatalError
 from decoupled.losses.loss import Scores
 from decoupled.metrics.callbacks import Callback, write_timeline
 from decoupled.metrics.observers import Judge, Verdict
+from decoupled.metrics.order import read_order
 from decoupled.pipeline.coordinator import Files, Order, Snapshot
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.messages import LossReport, Report, Usage
@@ -44,20 +45,21 @@ class Logger:
         facts: Line,
         callbacks: Sequence[Callback],
         judge: Judge | None = None,
+        begin: Callable[[], None] = lambda: None,
     ) -> None:
-        self._judge, self.wants_interruption = judge, False
+        """Nothing is written before `begin` is called, once every group has taken up `start`."""
+        self.start, self.step = start, start.step
+        self.wants_end = self.wants_interruption = False
         self.last_wanted = 0  # the step whose row asked for the end
-        self.start, self.step, self.wants_end = start, start.step, False
         self._job, self._folder, self._facts, self._callbacks = job, folder, facts, callbacks
-        self._progress = start.progress
+        self._progress, self._judge, self._begin = start.progress, judge, begin
         self._is_written = False  # the last step's line
         self._clock: Callable[[], float] = float
         self._origin = 0.0
         if start.step and not start.progress.line:  # format 1 dropped it once it was written
-            lines = (line for line in folder.metrics() if line["step"] == start.step)
-            start.progress.line = next(lines, {"step": start.step})
-        _keep_lines(folder / "metrics.jsonl", lambda line: line["step"] < start.step)
-        _keep_lines(folder / "order.jsonl", lambda line: line["step"] < start.batches)
+            lines = iter_lines(folder / "metrics.jsonl", lambda _: None)
+            own = (line for line in lines if line["step"] == start.step)
+            start.progress.line = next(own, {"step": start.step})
 
     @property
     def is_scored(self) -> bool:
@@ -65,23 +67,11 @@ class Logger:
 
     def order(self) -> Order | None:
         """For each group, the order to replay from the first step on."""
-        schedule, groups = self._job.config.schedule, self._job.topology.groups
-        if schedule.order != "replay":
-            return None
-        records: list[list[tuple[int, int]]] = [[] for _ in groups]
-        try:
-            for line in read_lines(Path(schedule.record)):
-                if line["step"] >= self.start.batches:
-                    records[line["group"]].append((int(line["neighbour"]), int(line["late"])))
-        except (KeyError, IndexError, TypeError, ValueError, OSError):
-            records = [[]]
-        if not all(records):
-            raise InputError(
-                f"schedule.record: {schedule.record} is no order of {len(groups)} groups"
-            )
-        return [tuple(record) for record in records]
+        is_replay = self._job.config.schedule.order == "replay"
+        return read_order(self._job, self.start) if is_replay else None
 
     def start_clock(self, clock: Callable[[], float]) -> None:
+        self._begin()
         self._clock, self._origin = clock, clock() - self._progress.seconds
 
     @contextmanager
@@ -147,20 +137,24 @@ class Logger:
         config, split = self._job.config, self._job.topology.split
         self._progress.seconds = self._clock() - self._origin
         checkpoint = Checkpoint(
-            **vars(snapshot), settings=settings_of(config), split=split, progress=self._progress
+            **vars(snapshot),
+            settings=settings_of(config),
+            split=split,
+            progress=self._progress,
+            identity=self.start.identity,
         )
         write_checkpoint(self._folder / "checkpoints", checkpoint, config.checkpoint.keep)
 
     def close(self, weights: Files | None, groups: Sequence[Usage], own: Profiler) -> None:
         """An interrupted run has no `weights`."""
-        progress, digest = self._progress, None
+        progress, digests = self._progress, {}
         progress.seconds = self._clock() - self._origin
         self.release()
         if weights is not None:
             blocks = self._job.block_names()
             names = [*blocks, *sorted(weights.keys() - blocks)]
-            digest = self._folder.write_weights(
-                {name: unpack_state(weights[name], dict[str, Named]) for name in names}
+            digests = self._folder.write_weights(
+                {name: unpack_state(weights[name], dict[str, Named]) for name in names}, self.step
             )
         if self._job.config.log.timeline:
             spans = {"coordinator": own.spans} | {name_of(g.group): g.spans for g in groups}
@@ -175,7 +169,7 @@ class Logger:
                 "final_score": progress.last_score,
                 "mean_score": progress.score_sum / n if (n := progress.score_count) else None,
                 "final_loss": progress.last_loss,
-                "weights_sha256": digest,
+                **digests,
                 "split": self._job.topology.split,
                 "usage": usage,
             }
@@ -217,10 +211,3 @@ def summarise(status: str, steps: int, samples: int, seconds: float, facts: Line
 def _append(path: Path, line: Line) -> None:
     with writing(path), path.open("a") as file:
         file.write(json.dumps(line) + "\n")
-
-
-def _keep_lines(path: Path, keep: Callable[[Line], bool]) -> None:
-    if path.exists():
-        write_whole(
-            path, "".join(json.dumps(line) + "\n" for line in filter(keep, read_lines(path)))
-        )

@@ -17,6 +17,7 @@ from decoupled.config import changed
 from decoupled.config.keys import Settings
 from decoupled.errors import InputError
 from decoupled.launcher.devices import device_of, prepare_process
+from decoupled.launcher.memory import check_samples
 from decoupled.launcher.offline import play_through, trained_blocks
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.stash import Stash
@@ -49,6 +50,7 @@ class Evaluator:
     def score(self, samples: int | None = None) -> Score:
         """With a 95% interval: Wilson's for successes, else Student's."""
         samples = samples or (10_000 if self._task.evaluates else 200)
+        check_samples(self._task, samples, "--samples")
         with closing(self._task):
             scores = torch.cat(list(self._scores(samples)))[:samples].double().numpy()
         n, mean = len(scores), float(scores.mean())

@@ -23,7 +23,10 @@ class RecoveryConfig:
         120.0, "Seconds to wait for other machines at a start or restart.", least=1, most=86_400
     )
     grace: float = setting(
-        8.0, "Seconds allowed for a checkpoint after Ctrl-C or SIGTERM.", above=0, most=86_400
+        8.0,
+        "Seconds allowed for a checkpoint after Ctrl-C or another signal.",
+        above=0,
+        most=86_400,
     )
 
 

@@ -1,0 +1,96 @@
+"""weights.safetensors, and the same weights as a checkpoint holds them."""
+
+import hashlib
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from decoupled.checkpoint.files import write_whole
+from decoupled.checkpoint.store import Checkpoint
+from decoupled.errors import InputError
+from decoupled.pipeline.serialisation import unpack_state
+from decoupled.tensors import Named
+
+FORMAT = 1
+Blocks = dict[str, Named]  # by block, then by name
+
+
+class Stored(NamedTuple):
+    blocks: Blocks
+    step: int | None  # the first release did not record it
+    checksum: int
+
+
+def write_weights(path: Path, blocks: dict[str, dict[str, Named]], step: int) -> dict[str, Any]:
+    """Save each block's `values` and `buffers`. Returns what a summary says of them."""
+    tensors = {
+        f"{block}/{name}": tensor.contiguous()
+        for block, kinds in blocks.items()
+        for named in kinds.values()
+        for name, tensor in named.items()
+    }
+    checksum = _checksum(tensors)
+    metadata = {"format": "pt", "decoupled": FORMAT, "step": step, "crc32": checksum}
+    write_whole(path, safetensors.torch.save(tensors, {k: str(v) for k, v in metadata.items()}))
+    values = (tensor for kinds in blocks.values() for tensor in kinds.get("values", {}).values())
+    return {"weights_sha256": sha256(values), "weights_crc32": checksum}
+
+
+def read_weights(path: Path) -> Stored:
+    try:
+        with safe_open(path, "pt") as file:
+            metadata, keys = file.metadata() or {}, file.keys()
+            tensors = {key: file.get_tensor(key).clone() for key in keys}
+        step, checksum = int(metadata["step"]) if "step" in metadata else None, _checksum(tensors)
+        if checksum != int(metadata.get("crc32", checksum)):
+            raise ValueError("it fails its checksum")
+    except (SafetensorError, OSError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    blocks: Blocks = {}
+    for key, tensor in tensors.items():
+        block, _, name = key.partition("/")
+        blocks.setdefault(block, {})[name] = tensor
+    return Stored(blocks, step, checksum)
+
+
+def weights_in(checkpoint: Checkpoint) -> Blocks:
+    """They lack the gradients that were in flight."""
+    blocks: Blocks = {}
+    for name, data in checkpoint.files.items():
+        state = unpack_state(data, dict[str, Any])
+        if name == "task":
+            found = state.get("statistics")
+        elif name == "loss":
+            found = state["values"]
+        else:
+            found = "buffers" in state and state["weights"]["values"] | state["buffers"]
+            found = found and found | state.get("extra", {})
+        if found:
+            blocks[name] = found
+    return blocks
+
+
+def sha256(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(bytes_of(tensor))
+    return digest.hexdigest()
+
+
+def bytes_of(tensor: Tensor) -> memoryview:
+    flat = tensor.detach().flatten().clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
+
+
+def _checksum(tensors: Named) -> int:
+    checksum = 0
+    for key, tensor in sorted(tensors.items()):
+        checksum = zlib.crc32(f"{key} {tensor.dtype} {list(tensor.shape)}".encode(), checksum)
+        checksum = zlib.crc32(bytes_of(tensor), checksum)
+    return checksum
