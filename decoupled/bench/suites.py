@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from decoupled.bench import benchmarks as c
+from decoupled.bench import links, overhead
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
@@ -23,6 +24,8 @@ PAPER_STEP_OPERATIONS = 3.0e9
 _QUIET = {"checkpoint.every": 0, "task.eval_every": 10**9, "task.eval_samples": 1}
 _BACKPROPAGATION = {"mixing.controller": "none", "mixing.head": "none"}
 _TUNED = _BACKPROPAGATION | {"optimiser.lr": 3e-4, "optimiser.head_lr": 0.02, "loss.entropy": 0.02}
+_SYNCHRONOUS = {"mixing.controller": "none", "schedule.lag": 0}
+_LATE = {"mixing.controller": "none", "schedule.loss_lag": 0}
 _ALONE = {"runtime.kind": "sim", "runtime.groups": 1}
 
 
@@ -76,7 +79,8 @@ class Suites:
 
     def lag(self) -> Comparisons:
         for kind in ("zmq", "torch"):
-            kinds = {f"lag {lag}": {"schedule.lag": lag} for lag in (0, 1, 2)}
+            kinds: dict[str, Settings] = {"one process": _ALONE | {"schedule.lag": 0}}
+            kinds |= {f"lag {lag}": {"schedule.lag": lag} for lag in (0, 1, 2)}
             yield (
                 f"Lag, over {kind}",
                 self._runs("mnist", self._spread(kind, 132), kinds, warm_up=20),
@@ -119,6 +123,36 @@ class Suites:
             "A group that stalls 50 ms in one step of ten",
             self._runs("mnist", stalling, kinds, warm_up=20),
         )
+
+    def corrected(self) -> Comparisons:
+        """In one process, where a step's time is its compute, and most memory is the stash."""
+        deep = {"runtime.kind": "sim", "steps": 200} | (
+            {} if self.own_config else {"model.layers": 16}
+        )
+        kinds: dict[str, Settings] = {
+            "backpropagation": _SYNCHRONOUS | {"steps": 70},
+            "late backpropagation": _LATE | {"steps": 70},
+            "corrected": {"mixing.controller": "corrected"},
+        }
+        yield "The cost of corrected", self._runs("text", deep, kinds, warm_up=10, fresh=True)
+
+    def wires(self) -> Comparisons:
+        yield from links.wires(self._config("text", {"steps": 80}), 40)
+
+    def overhead(self) -> Comparisons:
+        yield from overhead.comparisons(self.changes)
+
+    def transformer(self) -> Comparisons:
+        large = {"model.width": 128, "steps": 60} | _LATE
+        kinds = {"one process": _ALONE | _SYNCHRONOUS} | {
+            f"two groups, lag 1, {kind}": {
+                "runtime.kind": kind,
+                "runtime.groups": 2,
+                "schedule.lag": 1,
+            }
+            for kind in ("zmq", "torch")
+        }
+        yield "A transformer on two cores", self._runs("text", large, kinds, warm_up=10)
 
     def score(self) -> Comparisons:
         watched = {"task.eval_every": 25, "task.eval_samples": 1000}
@@ -237,4 +271,4 @@ def _figure(name: str, measure: Callable[[], float]) -> dict[str, float]:
 
 SUITES = [name for name in vars(Suites) if not name.startswith("_")]
 # These time rivals or recipes that exist only for the shipped networks.
-SHIPPED_ONLY = ("operators", "pipelining", "score", "startup")
+SHIPPED_ONLY = ("operators", "overhead", "transformer", "pipelining", "score", "startup")

@@ -25,17 +25,17 @@ class Source(Struct):
 
     mean: Tensor
     sums: Tensor  # running <residual, mean then> and |mean then|²
-    seen: int = 0
+    step: int = -1  # of the last batch seen
 
     @classmethod
     def start(cls, like: Tensor) -> "Source":
         return cls(torch.zeros_like(like), like.new_zeros(2))
 
-    def observe(self, residual: Tensor, mean_then: Tensor, rate: float) -> None:
+    def observe(self, step: int, residual: Tensor, mean_then: Tensor, rate: float) -> None:
         batch = torch.stack([residual @ mean_then, mean_then @ mean_then])
         self.sums = batch.lerp(self.sums, DECAY)
         self.mean = self.mean.lerp(residual, rate)
-        self.seen += 1
+        self.step = step
 
     def weight(self, setting: float | Literal["adaptive"]) -> Tensor:
         """λ."""

@@ -19,6 +19,7 @@ from decoupled.tensors import Gradients, add_gradients
 
 SLOWING = 0.25  # the rate is divided by 1 + SLOWING × the mean delay of the update
 SETTLED = 0.02  # a λ below this counts as 0
+EVERY, POOR = 4, 0.1  # auto corrects every batch while a head explains less than this
 FIRST_PROBES, PROBE_EVERY = 16, 4  # in corrected batches
 
 
@@ -55,6 +56,7 @@ class Corrected(Rule):
         self.blocks, self._settings, self._group = blocks, config.mixing, group
         self.head = LocalHead(job, group, context.device)
         self._rate = rate_schedule(config)
+        self._every = EVERY if config.mixing.every == "auto" else config.mixing.every
         self._batches = job.outline.batches
         ages = job.schedule(group).ages
         self._delays = ages.near - ages.own, ages.late - ages.own
@@ -74,12 +76,13 @@ class Corrected(Rule):
         self._is_stale = True
 
     def wants(self, step: int, asked: Reply) -> Reply:
-        number, rest = divmod(step, self._settings.every)
+        is_poor = self._settings.every == "auto" and self._levels.get("explained", 1) < POOR
+        number, rest = divmod(step, self._every)
         if asked == Reply.TRUE:
             return self._farthest
-        if rest or not self._layout:
+        if (rest and not is_poor) or not self._layout:
             return Reply.NOTHING
-        probes = number < FIRST_PROBES or number % PROBE_EVERY == 0
+        probes = is_poor or number < FIRST_PROBES or number % PROBE_EVERY == 0
 
         def is_used(name: str) -> bool:
             setting = getattr(self._settings, name)
@@ -108,8 +111,7 @@ class Corrected(Rule):
         if self._farthest == Reply.NEAR or self._settings.lambda_true == 0:
             self._agreement.observe(own, near)
         residual = near - stash.notes["trust"] * own
-        self._near.observe(residual, stash.notes["near"], self._smoothing(0))
-        self._is_stale = True
+        self._observe(self._near, self._delays[0], stash.step, residual, stash.notes["near"])
         return at_input
 
     def late_part(self, stash: Stash, true: Gradients) -> Gradients:
@@ -118,8 +120,7 @@ class Corrected(Rule):
         at_input, residual = self._pull_back(stash, true)
         if self._settings.lambda_true != 0:
             self._agreement.observe(stash.notes["own"], stash.notes["best"] + residual)
-        self._true.observe(residual, stash.notes["true"], self._smoothing(1))
-        self._is_stale = True
+        self._observe(self._true, self._delays[1], stash.step, residual, stash.notes["true"])
         return at_input
 
     def conclude(self) -> float:
@@ -157,7 +158,8 @@ class Corrected(Rule):
         trust, near, true = numbers[0], *(x * (x >= SETTLED) for x in numbers[1:3])
         energy = [w * w * size for w, size in zip((trust, near, true), numbers[3:6], strict=True)]
         shares = [e / sum(energy) for e in energy] if sum(energy) else [1, 0, 0]
-        self._levels = {"trust": trust, "explained": numbers[6], "lambda_near": near}
+        self._levels = {"trust": trust, "lambda_near": near}
+        self._levels |= {"explained": numbers[6]} if numbers[3] else {}
         self._levels |= {"lambda_true": true} if self._farthest == Reply.TRUE else {}
         self._levels["lambda"] = 1 - shares[0]
         self._levels["delay"] = shares[1] * self._delays[0] + shares[2] * self._delays[1]
@@ -168,8 +170,13 @@ class Corrected(Rule):
             return self._zero.new_ones(())
         return self._agreement.trust()
 
-    def _smoothing(self, source: int) -> float:
-        return min(1.0, self._settings.every / max(self._delays[source], 1))
+    def _observe(
+        self, source: Source, delay: int, step: int, residual: Tensor, then: Tensor
+    ) -> None:
+        """The mean spans about as many steps as the source is late."""
+        steps = min(step - source.step, self._every)
+        source.observe(step, residual, then, min(1.0, steps / max(delay, 1)))
+        self._is_stale = True
 
     def _pull_back(self, stash: Stash, gradients: Gradients) -> tuple[Gradients, Tensor]:
         """What comes out at the input, and the parameters' gradient, kept apart from theirs."""
@@ -181,7 +188,7 @@ class Corrected(Rule):
             for name, gradient in named.items():
                 weights.add(name, gradient)
         pieces = [
-            found[weights][name].flatten()
+            found[weights][name].to_dense().flatten()
             if name in found[weights]
             else self._zero[: shape.numel()]
             for weights, name, shape in self._layout

@@ -135,7 +135,9 @@ def make_job(config: Config, task: Task) -> Job:
         controller_class(config.mixing.controller)
     if config.mixing.controller == "corrected" and task.chunked:
         raise InputError("mixing.controller = 'corrected' learns episodes with loss.kind = 'ppo'")
-    if config.mixing.local_head != "copy":
+    if config.mixing.local_head == "linear" and not task.outputs:
+        raise InputError("mixing.local_head = 'linear' needs a built-in task; give a function")
+    if ":" in config.mixing.local_head:
         import_factory(config.mixing.local_head, "mixing.local_head")
     check_optimiser(config)
     return job

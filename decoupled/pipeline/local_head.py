@@ -13,6 +13,7 @@ from decoupled.errors import InputError
 from decoupled.models.block import Block, BlockContext, BlockState
 from decoupled.models.modes import evaluating
 from decoupled.models.modules import ModuleBlock
+from decoupled.models.reference import ReadOut
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
@@ -83,7 +84,11 @@ class LocalHead:
     def _make_users(self, example: Tensors) -> None:
         last = self._job.topology.blocks()[-1]
         context = dataclasses.replace(self._context(last), name=f"local head {self._group}")
-        factory = import_factory(context.config.mixing.local_head, "mixing.local_head")
+        name, classes = context.config.mixing.local_head, self._job.outline.signature.outputs
+        if name == "linear":
+            factory = lambda group, x: ReadOut(x.shape[-1], classes)  # noqa: E731
+        else:
+            factory = import_factory(name, "mixing.local_head")
         with seeded_torch(context.draws("weights"), self._device):
             module = factory(self._group, call_argument(tuple(x.clone() for x in example)))
             if not isinstance(module, nn.Module):

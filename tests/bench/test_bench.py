@@ -5,8 +5,10 @@ import json
 import pytest
 import torch
 
+from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.plain import PlainTrainer
 from decoupled.bench.prediction import Links, predict_step
+from decoupled.bench.runner import interleave
 from decoupled.config import load_config
 from decoupled.launcher.costs import Cost
 from decoupled.tasks.factory import make_task
@@ -76,4 +78,17 @@ def test_the_command_writes_a_table_json_and_a_plot(tmp_path, suites, ranks):
     assert len(results) == 2 and (tmp_path / "bench.png").stat().st_size
     for title, rows in results.items():
         assert done.stdout.count(title) == 1 and rows[0]["ratio"] == 1
-        assert all(row["least"] <= row["median"] <= row["most"] for row in rows)
+        for row in rows:
+            assert row["ratio"] == pytest.approx(rows[0]["median"] / row["median"])
+
+
+def test_benchmarks_take_turns_and_the_first_is_the_one_to_beat():
+    order, times = [], {"slow": iter([9, 8, 30]), "fast": iter([2, 5, 3])}
+
+    def benchmark(name):
+        return Benchmark(lambda: order.append(name) or {"ms": next(times[name])})
+
+    rows = interleave({name: benchmark(name) for name in times}, 3)
+    assert order == ["slow", "fast"] * 3
+    figures = [[row[key] for key in ("least", "median", "most", "ratio")] for row in rows]
+    assert figures == [[8, 9, 30, 1], [2, 3, 5, 3]]

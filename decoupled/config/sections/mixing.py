@@ -39,9 +39,9 @@ class MixingConfig:
     head_lambda: float | Literal["adaptive"] = setting("adaptive", "The head's λ.", least=0, most=1)
     local_head: str = setting(
         "copy",
-        "`corrected`: the local heads. copy is made of later blocks; your own is "
-        "`function(group, activation) -> module`.",
-        names=("copy",),
+        "`corrected`: the local heads. copy is made of later blocks; linear reads out a built-in "
+        "task's classes at each position; your own is `function(group, activation) -> module`.",
+        names=("copy", "linear"),
     )
     local_depth: int | Literal["auto"] = setting(
         "auto", "`corrected`: next blocks in a copied head. auto: 2 for SparseNet, else 1.", least=0
@@ -49,7 +49,11 @@ class MixingConfig:
     local_lr: float = setting(
         1.0, "`corrected`: factor on the local heads' learning rate.", least=0
     )
-    every: int = setting(4, "`corrected`: only every m-th batch is corrected.", least=1)
+    every: int | Literal["auto"] = setting(
+        "auto",
+        "`corrected`: only every m-th batch is corrected. auto: 4, or 1 while a head is poor.",
+        least=1,
+    )
     lambda_near: float | Literal["adaptive"] = setting(
         "adaptive", "`corrected`: λ of the next group's synthetic gradient.", least=0, most=1
     )
