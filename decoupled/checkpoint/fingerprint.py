@@ -1,4 +1,4 @@
-"""What shows that a resume has the model and the data that were saved: a few words for each part."""
+"""A few words for each part of a model and its data, which a resume must find unchanged."""
 
 import re
 

@@ -65,9 +65,7 @@ def require_ours(folder: Path, config: Config) -> None:
     names += ["tensorboard"] * (config.log.tensorboard and not is_run)
     for path in (folder / name for name in names):
         if os.path.lexists(path) and not (is_run and _opens_as_ours(path)):
-            raise InputError(
-                f"{path} is not from this run, which would replace it; move it, or pick another folder"
-            )
+            raise InputError(f"{path} is not from this run, which would replace it; move it first")
     if os.path.lexists(path := folder / "checkpoints") and not path.is_dir():
         raise InputError(f"{path} is not a folder; move it, or pick another folder")
 

@@ -37,7 +37,8 @@ def report_to(file: int) -> None:
 def told_where(note: Callable[[str], None]) -> Iterator[Callable[[], None]]:
     """Gives a function that names each place where the user's code is running. The place of a
     `KeyboardInterrupt` is named too."""
-    pid, thread, began, told = os.getpid(), threading.get_ident(), time.time(), set[str]()
+    pid, thread, told = os.getpid(), threading.get_ident(), set[str]()
+    callers = set(psutil.Process().children(recursive=True))
 
     def tell(frames: Sequence[Frame]) -> None:
         ours = [k for k, (file, _) in enumerate(frames) if Path(file).is_relative_to(PACKAGE)]
@@ -54,7 +55,7 @@ def told_where(note: Callable[[str], None]) -> Iterator[Callable[[], None]]:
             tell(frames[: min(handler, default=None)])
             for process in psutil.Process().children(recursive=True):
                 with suppress(psutil.Error, OSError):
-                    if process.create_time() > began - 1:
+                    if process not in callers:
                         tell(_stack_of(process, file.fileno()))
 
     with tempfile.TemporaryFile("a+b") as file:

@@ -1,10 +1,13 @@
 """From a config, and any run that it goes on with, to a `Run`. Nothing here writes a file."""
 
+import tempfile
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 
 import torch
 
-from decoupled.checkpoint.files import Warn
+from decoupled.checkpoint.files import Warn, read_json, write_json
 from decoupled.checkpoint.fingerprint import (
     BLOCKS,
     data_fingerprint,
@@ -18,12 +21,14 @@ from decoupled.config import Config, changed
 from decoupled.config.factories import LENT
 from decoupled.config.keys import differences, merge, settings_of
 from decoupled.config.resolution import resolve
-from decoupled.errors import InputError
+from decoupled.errors import InputError, RunError
 from decoupled.kernels import Sizes, resolve_auto
+from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
-from decoupled.launcher.devices import device_of, release_gpus, spans_machines
+from decoupled.launcher.devices import device_of, spans_machines
 from decoupled.launcher.memory import check_memory, check_sizes
 from decoupled.launcher.run import Run, placement
+from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observers
 from decoupled.models.partition import balance
@@ -109,21 +114,31 @@ def _as_before(config: Config, saved: Checkpoint, note: Warn) -> Config:
 
 
 def _with_kernel(config: Config, note: Warn) -> Config:
-    """On a GPU, `auto` is settled by a trial."""
+    """On a GPU, `auto` is settled by a trial, in a process that a faulty kernel may crash."""
     model, runtime = config.model, config.runtime
     has_neurons = model.kind in ("sparse", "recurrent", "residual-sparse")
     if runtime.kernel != "auto" or not has_neurons or spans_machines(runtime):
         return config
-    if (device := device_of(runtime, 0)).type == "cpu":
+    if (device := device_of(runtime, 0)).type == "cpu" or runtime.dtype != "float32":
         return config
     embedding = (model.embedding, model.input_neurons) if model.kind == "recurrent" else ()
     sizes = Sizes(
         model.width, model.neuron_dim, model.slots, model.parents, config.task.batch, *embedding
     )
-    kernel, reason = resolve_auto(device, getattr(torch, runtime.dtype), sizes)
-    release_gpus()
+    with tempfile.TemporaryDirectory(prefix="decoupled-") as private:
+        answer = Path(private, "kernel.json")
+        trial = partial(_try_kernels, answer, device, getattr(torch, runtime.dtype), sizes)
+        try:
+            supervise({"the trial": trial}, bool, fork=can_fork(1), timeout=config.recovery.timeout)
+            kernel, reason = read_json(answer)
+        except RunError as error:
+            kernel, reason = "torch", f"took the torch kernel: {error}"
     note(reason)
     return changed(config, {"runtime.kernel": kernel})
+
+
+def _try_kernels(answer: Path, device: torch.device, dtype: torch.dtype, sizes: Sizes) -> None:
+    write_json(answer, resolve_auto(device, dtype, sizes))
 
 
 def _require_same_run(saved: Checkpoint, identity: Identity, job: Job) -> None:

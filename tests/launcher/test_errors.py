@@ -1,5 +1,6 @@
 """Errors in the user's code, and which failures are worth a restart."""
 
+import json
 import os
 import re
 import signal
@@ -106,6 +107,21 @@ def test_a_process_lost_on_its_way_out_is_no_reason_to_restart(monkeypatch):
     monkeypatch.setattr(roles, "group", dies_at_the_end)
     summary = train(small(runtime__kind="zmq", steps=2))
     assert (summary["status"], summary["restarts"]) == ("finished", 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["zmq", "torch"])
+def test_a_stall_of_the_whole_machine_is_no_reason_to_restart(tmp_path, kind):
+    def stall(row):
+        if row["step"] == 3:
+            pids = json.loads((tmp_path / "processes.json").read_text()).values()
+            for number, seconds in ((signal.SIGSTOP, 4.5), (signal.SIGCONT, 0)):
+                for pid in pids:
+                    os.kill(pid, number)
+                time.sleep(seconds)
+
+    config = small(runtime__kind=kind, recovery__timeout=3, steps=20)
+    assert train(config, tmp_path, observers=[stall])["restarts"] == 0
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def test_an_environment_that_raises_is_named_once_restarts_run_out(tmp_path, kin
         "task__env_kwargs": {"broken": True},
         "task__workers": workers,
     }
-    words = "coordinator: .*step raised ValueError: the wheels came off \\(.*toys.py, line .*; giving up"
+    words = r"coordinator: .*step raised ValueError: the wheels .*toys\.py, line .*; giving up"
     with pytest.raises(RunError, match=words):
         train(small("escape", runtime__kind=kind, recovery__max_restarts=1, **broken), tmp_path)
     summary = RunFolder(tmp_path).summary()

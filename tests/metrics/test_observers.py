@@ -50,3 +50,14 @@ def test_a_restart_repeats_no_row(tmp_path):
     config = small(runtime__kind="zmq", checkpoint__every=5, steps=14)
     assert train(config, tmp_path, observers=[kill_a_group])["restarts"] == 1
     assert steps == list(range(1, 15))
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_true_between_evaluations_ends_every_runtime_at_the_same_step(lag):
+    changes = {"steps": 1000, "schedule__lag": lag}
+    first, second = (
+        train(small(runtime__kind=kind, **changes), observers=[lambda row: row["step"] == 3])
+        for kind in ("sim", "zmq")
+    )
+    assert first["steps"] == second["steps"] == 3 + 3 * lag + 2
+    assert first["weights_sha256"] == second["weights_sha256"]
