@@ -15,6 +15,7 @@ class Case:
     model: nn.Module
     draw: Any  # (samples, length) -> inputs, targets
     loss: Any = cross_entropy
+    steps: int = 40  # to train for
 
 
 class UNet(nn.Module):
@@ -80,13 +81,13 @@ def label_loss(output, targets):
 def resnet():
     from torchvision.models import resnet18
 
-    return Case(resnet18(num_classes=CLASSES), images(8))
+    return Case(resnet18(num_classes=CLASSES), images(8), steps=12)
 
 
 def mobilenet():
     from torchvision.models import mobilenet_v3_small
 
-    return Case(mobilenet_v3_small(num_classes=CLASSES, width_mult=0.25, dropout=0.0), images(16))
+    return Case(mobilenet_v3_small(num_classes=CLASSES, width_mult=0.25, dropout=0.0), images(16), steps=25)
 
 
 def vit():
@@ -98,7 +99,7 @@ def vit():
 
 
 def unet():
-    return Case(UNet(), pixels)
+    return Case(UNet(), pixels, steps=100)
 
 
 def gpt2(**changes):
