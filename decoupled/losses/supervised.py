@@ -144,7 +144,8 @@ class SupervisedLoss(Loss):
                     raise
                 loss = torch.nan
             if score:
-                mean = self._call(score, outputs, part.target)
+                mean = torch.as_tensor(self._call(score, outputs, part.target), dtype=torch.float64)
+                mean = mean.mean()
 
         # The model's own loss may shift the labels of a sequence.
         is_hidden = function is own_loss and getattr(target, "ndim", 0) != 1

@@ -13,6 +13,7 @@ from decoupled.seeds import generator, seeded_globals, seeded_torch
 class Entry(NamedTuple):
     shape: torch.Size
     is_embedding: bool
+    marks: dict[str, Any]  # attributes that the user gave it, such as `_no_weight_decay`
     original: "weakref.ref[Tensor]"  # the user's own tensor, which a factory may have closed over
 
 
@@ -33,7 +34,7 @@ def catalogue_of(config: Config) -> Catalogue:
             m.weight for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag)
         }
         _KNOWN[factory] = {
-            name: Entry(p.shape, p in tables, weakref.ref(p))
+            name: Entry(p.shape, p in tables, dict(vars(p)), weakref.ref(p))
             for name, p in model.named_parameters()
         }
     return _KNOWN[factory]

@@ -12,8 +12,6 @@ from decoupled.optimisation.recipes import check_recipe
 from decoupled.optimisation.torch_optimiser import TorchOptimiser
 from decoupled.tensors import Named, State
 
-__all__ = ["TorchOptimiser", "rate_schedule"]
-
 
 class Optimiser(Protocol):
     def start(self, values: Named, wiring: Wiring | None) -> None:
@@ -100,7 +98,8 @@ def make_optimiser(
     settings, schedule = config.optimiser, config.schedule
     if lr == 0:
         return None
-    in_place = not (schedule.lag or schedule.policy_lag or settings.predict_weights)
+    is_stashed = schedule.lag or schedule.policy_lag or schedule.loss_lag not in ("auto", 0)
+    in_place = not (is_stashed or settings.predict_weights)
     optimiser: Optimiser
     if from_torch or settings.kind != "Adam" or settings.options or settings.scheduler != "none":
         optimiser = TorchOptimiser(config, lr, in_place=in_place)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 
 from decoupled.config import Config, import_factory
-from decoupled.config.settings import OptimiserConfig
 from decoupled.errors import InputError
 
 _SHAPES: dict[str, Callable[[int, int], float]] = {
@@ -15,10 +14,8 @@ _SHAPES: dict[str, Callable[[int, int], float]] = {
 }
 
 
-def rate_schedule(config: Config | str, steps: int = 0) -> Callable[[int], float]:
+def rate_schedule(config: Config) -> Callable[[int], float]:
     """The schedule times the warm-up. Steps past the last, which apply late gradients, keep its."""
-    if isinstance(config, str):
-        config = Config(steps=steps, optimiser=OptimiserConfig(schedule=config))
     name, warmup, steps = config.optimiser.schedule, config.optimiser.warmup, config.steps
     shape = _SHAPES.get(name) or import_factory(name, "optimiser.schedule")
     try:

@@ -120,6 +120,8 @@ def _from_factory(
     position. Other blocks' parameters are stand-ins with no memory, and are then taken out."""
     zero = next(iter(own.values()), torch.empty(0)).new_zeros(())
     whole: Named = {k: nn.Parameter(zero.expand(e.shape)) for k, e in catalogue.items()} | own
+    for name, entry in catalogue.items():
+        vars(whole[name]).update(entry.marks)
     by_name = next(iter(inspect.signature(factory).parameters), "").startswith("named_param")
     made = factory(list(whole.items() if by_name else whole.values()), lr=lr, **options)
     optimisers = list(made) if isinstance(made, list | tuple) else [made]

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from decoupled.config import Config
-from decoupled.config.settings import OptimiserConfig
 from decoupled.errors import InputError
 from decoupled.kernels import Wiring
 from decoupled.optimisation.catalogue import catalogue_of
@@ -20,13 +19,12 @@ from decoupled.tensors import Named, State
 class TorchOptimiser:
     """With `in_place` off, a step works on copies, and the old tensors remain as the stash."""
 
-    def __init__(self, config: Config | OptimiserConfig, lr: float, *, in_place: bool) -> None:
-        if isinstance(config, OptimiserConfig):
-            config = Config(steps=10**12, optimiser=config)
+    def __init__(self, config: Config, lr: float, *, in_place: bool) -> None:
         self._config, self._lr, self._in_place = config, lr, in_place
         self._is_users = not is_pytorchs(config)
         if self._is_users or config.optimiser.kind.lower() == "muon":
             catalogue_of(config)  # while this process still has the whole model
+        self._may_write = self._is_users or bool(config.optimiser.options.get("nesterov"))
         self._parameters: Named = {}
         self._optimisers: list[Any] = []
         self._count = 0
@@ -39,7 +37,7 @@ class TorchOptimiser:
             for name, value in values.items()
         }
         self._optimisers = make_optimisers(self._config, self._parameters, self._lr, wiring)
-        self._first_groups = [dict(group) for group in self._groups()]
+        self._at_first = [dict(settings) for settings in self._settings()]
         self._schedulers = make_schedulers(self._config, self._optimisers)
         # A scheduler that the factory hooked to its optimiser leaves this mark.
         self._is_scheduled = bool(self._schedulers) or "initial_lr" in self._groups()[0]
@@ -50,7 +48,11 @@ class TorchOptimiser:
         for name, gradient in gradients.items():
             parameter = self._parameters[name]
             parameter.data = values[name] if self._in_place else values[name].clone()
-            parameter.grad = _laid_out(gradient if scale is None else gradient * scale, parameter)
+            if scale is not None:
+                gradient = gradient * scale
+            elif self._may_write:  # autograd may have given one tensor to several parameters
+                gradient = gradient.clone()
+            parameter.grad = _laid_out(gradient, parameter)
         self._advance(factor)
         for name in gradients:
             self._parameters[name].grad = None
@@ -64,7 +66,7 @@ class TorchOptimiser:
             entries = optimiser.state_dict()["state"]
             state |= {f"{k}:{key}" if k else str(key): entry for key, entry in entries.items()}
         if self._optimisers and (self._is_users or self._is_scheduled):
-            pairs = zip(self._groups(), self._first_groups, strict=True)
+            pairs = zip(self._settings(), self._at_first, strict=True)
             state["run"] = {"count": self._count, "groups": [_changes(*pair) for pair in pairs]}
         return state
 
@@ -81,8 +83,10 @@ class TorchOptimiser:
             _load(
                 optimiser, {n: state[key] for key, (at, _, n) in keys.items() if int(at or 0) == k}
             )
-        for group, changes in zip(self._groups(), run["groups"], strict=False):
-            group.update({} if self._schedulers else changes)  # theirs go on if `steps` has grown
+        # What a scheduler sets follows from the count, and so goes on if `steps` has grown.
+        replayed = ("lr", "momentum", "betas") if self._schedulers else ()
+        for settings, changes in zip(self._settings(), run["groups"], strict=False):
+            settings.update({key: value for key, value in changes.items() if key not in replayed})
 
     def _advance(self, factor: float) -> None:
         config, groups = self._config, self._groups() if factor != 1 else []
@@ -111,6 +115,10 @@ class TorchOptimiser:
         name, parameter = next(iter(self._parameters.items()))
         draws = generator(self._config.seed, f"{name} optimiser", self._count)
         return seeded_torch(draws, parameter.device)
+
+    def _settings(self) -> list[dict[str, Any]]:
+        """Where an optimiser may keep numbers besides its `state`."""
+        return [*self._groups(), *(vars(each) for each in self._optimisers if self._is_users)]
 
     def _groups(self) -> list[dict[str, Any]]:
         return [group for optimiser in self._optimisers for group in optimiser.param_groups]

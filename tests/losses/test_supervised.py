@@ -14,8 +14,13 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from decoupled import InputError, Supervised
+from decoupled.config import load_config
+from decoupled.config.factories import lending
 from decoupled.launcher import launch
-from tests.plain import X, Y, assert_same, epochs, loop, network, run, run_in_two
+from decoupled.transport.zeromq.security import CurveKey
+from tests import toys
+from tests.helpers import command, free_port, started, train
+from tests.plain import EXACT, X, Y, assert_same, epochs, loop, network, run, run_in_two
 
 PAIRS = TensorDataset(X, Y)
 
@@ -225,6 +230,22 @@ def test_a_score_is_that_of_the_whole_test_set(labels, loss, score, expected):
     assert result.metrics[-1]["test_loss"] == pytest.approx(loss(output, labels).item(), abs=1e-5)
 
 
+@pytest.mark.parametrize("per_sample", [True, False])
+def test_batches_of_several_lengths_count_as_their_score_does(per_sample):
+    def score(output, target):
+        losses = cross_entropy(output.mT, target, ignore_index=0, reduction="none")
+        return losses.sum() / (len(target) if per_sample else (target > 0).sum())
+
+    torch.manual_seed(0)
+    model, loss = [nn.Embedding(5, 8), nn.Linear(8, 5)], partial(flat, ignore_index=0)
+    cuts = [(slice(0, 2), slice(2)), (slice(2, 8), slice(5)), (slice(8, 11), slice(5))]
+    test = DataLoader([(TOKENS[cut], PADDED[cut]) for cut in cuts], None)
+    result = run(model, Supervised(test, loss, test, score))
+    output = result.model(TOKENS)
+    assert result.summary["final_score"] == pytest.approx(score(output, PADDED).item(), abs=1e-5)
+    assert result.metrics[-1]["test_loss"] == pytest.approx(loss(output, PADDED).item(), abs=1e-5)
+
+
 @pytest.mark.parametrize("loss", [cross_entropy, nn.CrossEntropyLoss(ignore_index=-100)])
 def test_a_batch_with_no_labels_counts_for_nothing(loss):
     labels = Y.where(torch.arange(12) > 4, -100)
@@ -237,6 +258,15 @@ def test_a_batch_with_no_labels_counts_for_nothing(loss):
 def test_a_score_between_the_samples_of_a_batch_stays_within_it():
     task = Supervised(PAIRS, score=lambda output, target: len(output))
     assert run(network(), task, {"task.batch": 4}).summary["final_score"] == 4
+
+
+def test_a_local_head_leaves_the_losss_state_alone():
+    settings = {"mixing.controller": "corrected", "schedule.lag": 2}
+    whole = run(network(), Supervised(PAIRS, loss := Tempered()), settings)
+    assert loss.calls == 7
+    settings |= {"runtime.kind": "zmq"}
+    halves = run_in_two(network(), lambda: Supervised(PAIRS, Tempered()), settings)
+    assert_same(halves.model, whole.model, atol=0)
 
 
 @pytest.fixture
@@ -256,6 +286,22 @@ def test_a_loss_in_the_coordinator_gives_the_same_run(kind, request):
     assert_same(kept.model, usual.model, atol=0)
     for key in ("samples", "loss", "score", "test_loss"):
         assert kept.metrics[-1][key] == usual.metrics[-1][key]
+
+
+@pytest.mark.slow
+def test_a_worker_needs_neither_the_tasks_code_nor_its_data(tmp_path):
+    task = dataclasses.replace(toys.blobs(), loss=lambda o, y: cross_entropy(o / 2, y))
+    settings = EXACT | {"model.kind": "tests.toys:conv_net", "runtime.groups": 1}
+    address, key = f"tcp://127.0.0.1:{free_port()}", tmp_path / "key"
+    remote = {"kind": "zmq", "remote": True, "address": address, "key_file": str(key)}
+    CurveKey.read_or_create(key)
+    with lending(settings | {"task.kind": lambda: task}) as named:
+        here = train(load_config(None, named))
+        with started(command("worker", address, "--group", 0, "--key-file", key)) as worker:
+            there = train(load_config(None, named | {f"runtime.{k}": v for k, v in remote.items()}))
+            assert worker.wait(60) == 0, worker.output()
+    for name in ("weights_sha256", "final_score", "samples"):
+        assert there[name] == here[name]
 
 
 def test_a_loss_in_the_coordinator_cannot_learn(elsewhere):

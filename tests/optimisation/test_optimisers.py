@@ -129,6 +129,16 @@ def test_prediction_follows_the_smoothed_updates_and_changes_no_value(kind):
     assert torch.equal(second, descend(weights_of(start, {"optimiser.kind": kind}), [0, 1])["w"])
 
 
+@pytest.mark.parametrize("kind", ["Adam", "SGD"])
+@pytest.mark.parametrize("key", ["lag", "policy_lag", "loss_lag"])
+def test_a_step_leaves_stashed_weights_alone(key, kind):
+    start = draw({"w": (4,)}, 9)
+    weights = weights_of(start, {"optimiser.kind": kind, f"schedule.{key}": 1, "loss.kind": "ppo"})
+    stashed = weights.values["w"]
+    assert not torch.equal(descend(weights, [0])["w"], stashed)
+    assert torch.equal(stashed, start["w"])
+
+
 def test_warm_up_multiplies_the_schedule():
     config = load_config(None, {"steps": 5, "optimiser.schedule": "linear", "optimiser.warmup": 4})
     factors = list(map(rate_schedule(config), range(6)))
