@@ -13,6 +13,7 @@ from decoupled.launcher.children import can_fork
 from decoupled.launcher.devices import gpu_count, spans_machines
 from decoupled.launcher.limits import address_space_left, shared_memory_limit
 from decoupled.models.network import Plan, Signature, plan_network
+from decoupled.pipeline.corrected import EVERY
 from decoupled.pipeline.job import Job
 from decoupled.processes import cores
 from decoupled.tasks.supervised import SupervisedTask
@@ -95,7 +96,8 @@ def _needs(
     stashed = min(lag * hops, config.steps * task.batches)
     controller = config.mixing.controller
     if controller == "corrected" or (controller == "auto" and not task.late_targets):
-        stashed = min(lag * (hops - 1), stashed) // config.mixing.every
+        every = EVERY if config.mixing.every == "auto" else config.mixing.every
+        stashed = min(lag * (hops - 1), stashed) // every
     # A dataset's batch is no larger than the dataset, and its example is a whole one.
     rows = signature.shapes[0][0] if isinstance(task, SupervisedTask) else config.task.batch
     inputs = sum(math.prod(shape[1:]) for shape in signature.shapes) * (hops == groups)
