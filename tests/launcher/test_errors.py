@@ -22,7 +22,10 @@ from tests.helpers import bits, small, train
 from tests.launcher.test_signals import in_own_group
 from tests.toys import Countdown
 
-pytestmark = pytest.mark.skipif(not can_fork(1), reason="the runs are patched, then forked")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not can_fork(1), reason="the runs are patched, then forked"),
+]
 
 
 def bug():
@@ -109,7 +112,6 @@ def test_a_process_lost_on_its_way_out_is_no_reason_to_restart(monkeypatch):
     assert (summary["status"], summary["restarts"]) == ("finished", 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["zmq", "torch"])
 def test_a_stall_of_the_whole_machine_is_no_reason_to_restart(tmp_path, kind):
     def stall(row):
@@ -124,7 +126,6 @@ def test_a_stall_of_the_whole_machine_is_no_reason_to_restart(tmp_path, kind):
     assert train(config, tmp_path, observers=[stall])["restarts"] == 0
 
 
-@pytest.mark.slow
 def test_time_for_which_the_supervisor_was_suspended_does_not_count(tmp_path):
     def sleep(seconds):
         """The supervisor wakes long after, and just before its child."""

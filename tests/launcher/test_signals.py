@@ -23,7 +23,10 @@ from tests.checkpoint.test_resume import timeless
 from tests.helpers import small, train, wait_for
 from tests.toys import Countdown
 
-pytestmark = pytest.mark.skipif(not can_fork(1), reason="the runs are patched, then forked")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not can_fork(1), reason="the runs are patched, then forked"),
+]
 PLAN = {"task__eval_every": 4, "checkpoint__every": 6, "recovery__grace": 100}
 
 
@@ -155,7 +158,6 @@ class HungEnvironment(Countdown):
         hang()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "workers"), [("sim", None), ("zmq", None), ("sim", 1), ("zmq", 1)]
 )
