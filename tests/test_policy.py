@@ -4,12 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from gymnasium.wrappers import NormalizeObservation
+from gymnasium.wrappers import NormalizeObservation, NormalizeReward
 from torch import nn
 
 import decoupled
 from decoupled.errors import InputError
 from decoupled.policy import load_policy
+from decoupled.studies.evaluation import Evaluator
 from tests.helpers import small, train
 from tests.tasks.test_ppo import ppo
 from tests.toys import Countdown, Recall
@@ -72,7 +73,26 @@ def test_a_users_policy_comes_back_with_its_wrappers_statistics(tmp_path):
         load_policy(tmp_path, nn.Linear(6, 3))
 
 
+def test_an_evaluation_is_greedy_or_sampled(recall):
+    greedy, sampled = (Evaluator(recall, {}, greedy).score(128) for greedy in (True, False))
+    assert greedy.mean == 1 > sampled.high
+
+
+def steady():
+    return NormalizeReward(Countdown(lengths=[3]), gamma=0.5)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_an_evaluation_has_the_runs_statistics_frozen(workers, tmp_path):
+    train(ppo(f"{__name__}:steady", steps=2, checkpoint__every=0), tmp_path)
+    score = Evaluator(tmp_path, {"task.workers": workers}).score(10)
+    assert score.low == pytest.approx(score.high)
+    assert score.mean == pytest.approx(3 / np.std([1, 1.5, 1]), rel=1e-3)
+
+
 def test_a_run_without_episodes_has_no_policy(tmp_path):
     train(small(steps=1), tmp_path)
     with pytest.raises(InputError, match="not trained on episodes"):
         load_policy(tmp_path)
+    with pytest.raises(InputError, match="needs a run on episodes"):
+        Evaluator(tmp_path, {}, greedy=True)

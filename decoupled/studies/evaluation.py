@@ -19,6 +19,7 @@ from decoupled.errors import InputError
 from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.memory import check_samples
 from decoupled.launcher.offline import play_through, trained_blocks
+from decoupled.pipeline.coordinator import TASK_FILE
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.stash import Stash
 from decoupled.report.animation import maze_frame, save_animation
@@ -39,10 +40,16 @@ class Score(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, path: Path, changes: Settings) -> None:
+    def __init__(self, path: Path, changes: Settings, greedy: bool = False) -> None:
+        """With `greedy`, a policy takes its likeliest action, and otherwise draws one."""
         folder = RunFolder(path)
         self._config = config = folder.config({"runtime.device": "auto"} | changes)
         self._task, self._device = make_task(config), device_of(config.runtime, 0)
+        self._greedy = greedy
+        if isinstance(self._task, EpisodeTask):
+            self._task.load(folder.weights().get(TASK_FILE, {}))
+        elif greedy:
+            raise InputError("--greedy needs a run on episodes")
         job = make_job(config, self._task)
         self._blocks, self._loss = trained_blocks(folder, job, self._device), job.loss(self._device)
         prepare_process(config.runtime.threads)
@@ -64,6 +71,8 @@ class Evaluator:
         task = make_task(changed(self._config, {"task.batch": 1, "task.workers": 0}))
         if not (isinstance(task, EpisodeTask) and task.is_maze):
             raise InputError("--animation needs a run on a labyrinth")
+        assert isinstance(self._task, EpisodeTask)
+        task.load(self._task.export())
         environments, frames = task.environments, []
         assert isinstance(environments, LocalEnvironments)
 
@@ -71,13 +80,14 @@ class Evaluator:
             seen, maze = next(play), environments.batches[0][0].unwrapped
             try:
                 while True:
-                    frames.extend([maze_frame(maze)] * bool(seen.batch.inputs.tensors))
+                    frames.append(maze_frame(maze))
                     seen = play.send((yield seen))
             except StopIteration as end:
                 frames.append(maze_frame(maze))
                 return end.value
 
-        play_through(filmed(task.play(0, _PURPOSE)), [Stash(self._blocks, 0, training=False)])
+        episode = filmed(task.perform(0, _PURPOSE, self._greedy))
+        play_through(episode, [Stash(self._blocks, 0, training=False)])
         save_animation(frames, path)
 
     def _scores(self, samples: int) -> Iterator[Tensor]:
@@ -92,6 +102,6 @@ class Evaluator:
         if isinstance(task, EpisodeTask):
             for batch in range(math.ceil(samples / self._config.task.batch)):
                 stash = Stash(self._blocks, batch, training=False)
-                outcome = play_through(task.play(batch, _PURPOSE), [stash])
+                outcome = play_through(task.perform(batch, _PURPOSE, self._greedy), [stash])
                 assert outcome.scores is not None
                 yield outcome.scores

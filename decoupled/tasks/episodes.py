@@ -100,9 +100,7 @@ class EpisodeTask(Task):
             self._environments = WorkerEnvironments(local, workers, timeout) if workers else local()
         return self._environments
 
-    def play(self, step: int, purpose: str = "") -> Play:
-        if purpose:
-            return self.perform(step, purpose)
+    def play(self, step: int) -> Play:
         return self._act_then_learn(step, self._ppo) if self._ppo else self._reinforce(step)
 
     def finish(self) -> Play:

@@ -6,11 +6,11 @@ from collections.abc import Generator, Iterator
 import numpy as np
 import torch
 from msgspec import Struct
+from msgspec.structs import replace
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
 from decoupled.config import Config
-from decoupled.config.sections.loss import LossConfig
 from decoupled.losses.advantages import discounted_sums, generalised_advantages
 from decoupled.losses.distributions import Policy
 from decoupled.seeds import generator
@@ -19,16 +19,14 @@ from decoupled.tasks.task import Learn, Request
 from decoupled.tensors import Named, Tensors
 
 
-class ReturnScale(Struct, frozen=True):
-    """The root mean square of all discounted returns so far. Values are learnt in this unit, so
-    that one set of settings suits rewards of any size."""
+class Scale(Struct, frozen=True):
+    """The root mean square of all numbers so far."""
 
     squares: float = 0.0
     samples: int = 0
 
-    def including(self, rollout: Rollout, discount: float) -> "ReturnScale":
-        returns = discounted_sums(rollout.rewards, discount)[rollout.valid]
-        return ReturnScale(self.squares + float((returns**2).sum()), self.samples + len(returns))
+    def including(self, numbers: np.ndarray) -> "Scale":
+        return Scale(self.squares + float((numbers**2).sum()), self.samples + len(numbers))
 
     @property
     def unit(self) -> float:
@@ -42,30 +40,6 @@ class Experience(Struct, frozen=True):
     lengths: Tensor  # [episodes]
     inputs: Tensor
     targets: Named
-
-    @classmethod
-    def of(
-        cls, step: int, rollout: Rollout, policy: Policy, loss: LossConfig, unit: float
-    ) -> "Experience":
-        valid, lengths, ended = rollout.valid, rollout.valid.sum(0), rollout.terminated
-        logits, value = rollout.outputs.tensor_split([policy.outputs], 1)
-        gae = loss.gae if value.numel() else 1.0  # with no value, only whole returns are unbiased
-        values = np.zeros((len(valid) + 1, len(lengths)))
-        values[:-1][rollout.shown] = value.sum(1).numpy()
-        values[lengths[ended], ended] = 0
-        rewards = rollout.rewards / unit
-        advantage = generalised_advantages(rewards, values, valid, loss.discount, gae)[valid]
-        standardised = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
-
-        acted, dtype = torch.from_numpy(valid[rollout.shown]), rollout.inputs.dtype
-        action = rollout.actions[acted]
-        targets = {
-            "action": action,
-            "log_pi": policy.assess(logits[acted], action)[0],
-            "advantage": torch.from_numpy(standardised).to(dtype),
-            "return": torch.from_numpy(advantage + values[:-1][valid]).to(dtype),
-        }
-        return cls(step, torch.from_numpy(lengths), rollout.inputs[acted], targets)
 
     def minibatches(self, epochs: int, count: int, draws: np.random.Generator) -> Iterator[Batch]:
         """Each is of whole episodes, the longest first, so that no row is padding."""
@@ -84,7 +58,8 @@ class Experience(Struct, frozen=True):
 
 class Memory(Struct, frozen=True):
     waiting: tuple[Experience, ...] = ()  # played, and not yet learnt
-    scale: ReturnScale = ReturnScale()
+    returns: Scale = Scale()
+    advantages: Scale = Scale()
 
 
 class Learner:
@@ -96,14 +71,41 @@ class Learner:
         self.memory = Memory()
 
     def remember(self, step: int, rollout: Rollout) -> None:
-        scale = self.memory.scale.including(rollout, self._settings.discount)
-        experience = Experience.of(step, rollout, self._policy, self._settings, scale.unit)
-        self.memory = Memory((*self.memory.waiting, experience), scale)
+        """Values are in units of all returns so far, so that rewards may have any size.
+
+        Advantages too are scaled by all so far. By their own rollout's deviation, those of a
+        policy that has nothing left to learn would be noise, blown up to full size.
+        """
+        settings, memory, valid = self._settings, self.memory, rollout.valid
+        lengths, ended = valid.sum(0), rollout.terminated
+        logits, value = rollout.outputs.tensor_split([self._policy.outputs], 1)
+        values = np.zeros((len(valid) + 1, len(lengths)))
+        values[:-1][rollout.shown] = value.sum(1).numpy()
+        values[lengths[ended], ended] = 0
+
+        paid = memory.returns.including(discounted_sums(rollout.rewards, settings.discount)[valid])
+        gae = settings.gae if value.numel() else 1.0  # without one, only whole returns are unbiased
+        advantage = generalised_advantages(
+            rollout.rewards / paid.unit, values, valid, settings.discount, gae
+        )[valid]
+        centred = advantage - advantage.mean()
+        spread = memory.advantages.including(centred)
+
+        acted, dtype = torch.from_numpy(valid[rollout.shown]), rollout.inputs.dtype
+        action = rollout.actions[acted]
+        targets = {
+            "action": action,
+            "log_pi": self._policy.assess(logits[acted], action)[0],
+            "advantage": torch.from_numpy(centred / spread.unit).to(dtype),
+            "return": torch.from_numpy(advantage + values[:-1][valid]).to(dtype),
+        }
+        experience = Experience(step, torch.from_numpy(lengths), rollout.inputs[acted], targets)
+        self.memory = Memory((*memory.waiting, experience), paid, spread)
 
     def learn(self, until: int) -> Generator[Request, Tensors, list[int]]:
         """Learn the rollouts up to that step, and return their steps."""
         due = [each for each in self.memory.waiting if each.step <= until]
-        self.memory = Memory(self.memory.waiting[len(due) :], self.memory.scale)
+        self.memory = replace(self.memory, waiting=self.memory.waiting[len(due) :])
         for experience in due:
             draws = generator(self._seed, "minibatches", experience.step)
             for batch in experience.minibatches(self._settings.epochs, self._minibatches, draws):

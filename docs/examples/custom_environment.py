@@ -24,9 +24,19 @@ class Corridor(gym.Env):
 
 
 # The input is the observation (7), the previous action (2) and a flag for the first step (2).
-policy = [nn.Sequential(nn.Linear(11, 32), nn.Tanh()), nn.Linear(32, 2)]
-settings = {"steps": 60, "task.batch": 16, "optimiser.lr": 0.01, "task.episode_cap": 5}
+# The output is a logit for each action (2), and the value.
+policy = [nn.Sequential(nn.Linear(11, 32), nn.Tanh()), nn.Linear(32, 3)]
+settings = {"steps": 15, "task.batch": 16, "optimiser.lr": 0.01, "task.episode_cap": 5}
+settings |= {"loss.kind": "ppo", "loss.minibatches": 1}
 settings |= {"runtime.kind": "zmq", "runtime.groups": 2, "schedule.lag": 1}
 
 result = decoupled.train(policy, decoupled.Episodes(Corridor), settings)
 print("mean return", result.summary["final_score"])
+
+# The trained policy, in your own loop.
+agent, env = decoupled.load_policy(result.run_dir, policy, Corridor, greedy=True), Corridor()
+square, done = env.reset()[0], False
+while not done:
+    square, reward, terminated, truncated, _ = env.step(agent.act(square))
+    done = terminated or truncated
+print("its own episode pays", reward)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.wrappers import NormalizeObservation, NormalizeReward, TimeLimit
+from msgspec.structs import replace
 from torch import nn
 
 import decoupled
@@ -72,6 +73,18 @@ def test_a_time_limit_bootstraps_and_a_true_end_does_not(env, kwargs, padded):
     torch.testing.assert_close(targets["log_pi"], torch.full_like(left, -np.log(3)))
 
 
+def test_advantages_keep_the_scale_of_earlier_rollouts():
+    task = make_task(ppo(kwargs={"lengths": [2]}, loss__epochs=1, loss__minibatches=1))
+    learner, sizes = task._ppo, []
+    for step in range(2):
+        (batch,), _ = minibatches(task, step)
+        sizes.append(float(batch.targets.tree()["advantage"].square().mean()))
+        so_far = learner.memory.advantages
+        tripled = replace(so_far, squares=9 * so_far.squares)
+        learner.memory = replace(learner.memory, advantages=tripled)
+    assert sizes == pytest.approx([1, 2 / (9 + 1)])
+
+
 def test_an_epoch_holds_every_episode_once_and_whole():
     config = ppo(kwargs={"lengths": [1, 2, 4, 7]}, task__batch=9)
     batches, outcome = minibatches(make_task(config))
@@ -123,7 +136,7 @@ def test_policy_lag_is_refused_under_reinforce():
     "changes",
     [
         {"schedule__lag": 2, "schedule__policy_lag": 2},
-        {"schedule__lag": 0},
+        {"schedule__lag": 2, "mixing__controller": "corrected"},
         {"schedule__lag": 2, "loss__kind": "reinforce"},
     ],
 )
