@@ -182,7 +182,11 @@ class Coordinator(Controlling):
             if exported := task.export():
                 weights[TASK_FILE] = pack_state({"buffers": exported}, TASK_FILE, self.step)
             self.meanwhile()
-            yield from self._evaluate(bool)
+            # With no checkpoint, a signal must not have to wait for a long evaluation.
+            while not (
+                yield from self._evaluate(lambda: self._interrupted() and not self._is_saved)
+            ):
+                yield from self._save()
         recorder.close(weights, (yield from self.stop()), self.profiler)
 
     def meanwhile(self) -> None:
@@ -278,7 +282,8 @@ class Coordinator(Controlling):
             for batch in self._steps[0].batches
         )
 
-    def _evaluate(self, give_up: Callable[[], bool]) -> Waiting[None]:
+    def _evaluate(self, give_up: Callable[[], bool]) -> Waiting[bool]:
+        """Returns whether it ran to its end."""
         with self._recorder.untimed():
             parts: list[Scores] = []
             sent, whole = 0, True
@@ -298,9 +303,14 @@ class Coordinator(Controlling):
             yield from collect(0)
             if parts and whole:
                 self._recorder.add_scores(parts)
+        return whole
+
+    @property
+    def _is_saved(self) -> bool:
+        return self._saved == self.step
 
     def _save(self) -> Waiting[None]:
-        if self.step > self._saved:
+        if not self._is_saved:
             files = yield from self.ask_all(lambda _: m.Save(self.step))
             if state := self._task.state():
                 files[TASK_FILE] = pack_state(state, TASK_FILE, self.step)

@@ -102,6 +102,21 @@ def test_a_signal_at_any_moment_loses_nothing(tmp_path, tmp_path_factory, kind, 
     require_nothing_lost(tmp_path, tmp_path_factory)
 
 
+def test_a_run_with_no_checkpoint_saves_before_it_finishes_its_last_evaluation(tmp_path):
+    config = small(checkpoint__every=0, task__eval_samples=2000)
+
+    def run():
+        signal_at(Bandit, "trials", 1, signal.SIGTERM)
+        signal_at(Logger, "add_scores", 1, signal.SIGKILL)  # as if the grace had run out
+        train(config, tmp_path)
+
+    assert "SIGKILL" in str(in_own_group(run))
+    resumed, expected = train(config, tmp_path, resume=True), train(config)
+    assert resumed["resumed_from_step"] == config.steps
+    for key in ("weights_sha256", "final_score"):
+        assert resumed[key] == expected[key]
+
+
 @pytest.mark.parametrize(
     ("number", "kind", "send"),
     [

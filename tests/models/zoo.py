@@ -87,7 +87,9 @@ def resnet():
 def mobilenet():
     from torchvision.models import mobilenet_v3_small
 
-    return Case(mobilenet_v3_small(num_classes=CLASSES, width_mult=0.25, dropout=0.0), images(16), steps=25)
+    return Case(
+        mobilenet_v3_small(num_classes=CLASSES, width_mult=0.25, dropout=0.0), images(16), steps=25
+    )
 
 
 def vit():
