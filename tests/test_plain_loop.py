@@ -285,6 +285,16 @@ def test_accumulated_gradients_cross_a_checkpoint_at_a_lag(stop):
     assert_same(run_in_two(network(), lambda: TASK, settings, stop).model, whole.model, atol=0)
 
 
+def test_sparse_gradients_cross_a_checkpoint():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.EmbeddingBag(9, 4, sparse=True), nn.Linear(4, 3)).double()
+    batches = [(torch.randint(9, (12, 3)), Y)]
+    own = {"kind": optim.SGD, "lr": 0.1, "options": {"momentum": 0.9}, "accumulate": 3, "clip": 0}
+    settings = {f"optimiser.{key}": value for key, value in own.items()} | {"steps": STEPS}
+    result = run_in_two(model, lambda: decoupled.Supervised(TensorDataset(*batches[0])), settings)
+    assert_same(result.model, plain_loop(model, functional.cross_entropy, batches, own))
+
+
 def test_an_optimiser_that_couples_blocks_is_refused():
     def clipping(parameters, lr):
         def clip(*_):

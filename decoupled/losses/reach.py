@@ -39,8 +39,13 @@ class Reach:
         self._generators: dict[str, tuple[Any, Any]] = {}
         self._seen: set[int] = set()
         self._paths: set[str] = set()
+        self._roots = roots
         for root in roots:
             self._visit(root, "", 0)
+
+    def __reduce__(self) -> Any:
+        """A spawned process looks afresh: what was found here includes whole modules' globals."""
+        return Reach, self._roots
 
     def put_back(self) -> None:
         for holder, contents in self._holders.values():

@@ -13,7 +13,7 @@ from decoupled.kernels import Wiring
 from decoupled.optimisation.catalogue import catalogue_of
 from decoupled.optimisation.recipes import is_pytorchs, make_optimisers, make_schedulers
 from decoupled.seeds import generator, seeded_torch
-from decoupled.tensors import Named, State
+from decoupled.tensors import Named, State, map_tensors
 
 
 class TorchOptimiser:
@@ -63,7 +63,7 @@ class TorchOptimiser:
         """Each parameter's entry by its number, and whatever else has changed since the start."""
         state: State = {}
         for k, optimiser in enumerate(self._optimisers):
-            entries = optimiser.state_dict()["state"]
+            entries = map_tensors(Tensor.to_dense, optimiser.state_dict()["state"])
             state |= {f"{k}:{key}" if k else str(key): entry for key, entry in entries.items()}
         if self._optimisers and (self._is_users or self._is_scheduled):
             pairs = zip(self._settings(), self._at_first, strict=True)

@@ -14,6 +14,7 @@ class WeightsState(Struct, frozen=True):
     values: Named
     optimiser: State
     gradients: Named = {}  # accumulated, and not yet applied
+    sparse: dict[str, tuple[Tensor, Tensor]] = {}  # more of them, as indices and values
 
 
 class Weights:
@@ -64,10 +65,15 @@ class Weights:
 
     def state(self) -> WeightsState:
         optimiser = self._optimiser.state() if self._optimiser else {}
-        return WeightsState(self.values, optimiser, self.gradients())
+        gradients = {k: g for k, g in self.gradients().items() if not g.is_sparse}
+        sparse = {k: (g._indices(), g._values()) for k, g in self._gradients.items() if g.is_sparse}
+        return WeightsState(self.values, optimiser, gradients, sparse)
 
     def restore(self, state: WeightsState) -> None:
         self.values, self._gradients = state.values, dict(state.gradients)
+        for name, parts in state.sparse.items():
+            shape = self.values[name].shape
+            self._gradients[name] = torch.sparse_coo_tensor(*parts, shape, check_invariants=True)
         if self._optimiser and state.optimiser:
             self._optimiser.start(self.values, self.wiring)
             self._optimiser.restore(state.optimiser)

@@ -15,6 +15,7 @@ from decoupled.batch import Batch, Nest
 from decoupled.config import Config, import_factory
 from decoupled.config.factories import LENT
 from decoupled.errors import InputError
+from decoupled.losses.reach import Reach
 from decoupled.losses.supervised import LENT_CRITERION, Criterion, SupervisedLoss, own_loss
 from decoupled.losses.targets import Trial, pack
 from decoupled.seeds import generator, seeded
@@ -73,6 +74,7 @@ class SupervisedTask(Task):
         is_own = given.loss is None or (has_no_target and given.loss is Supervised.loss)
         self.criterion = Criterion(own_loss if is_own else given.loss or own_loss, given.score)
         self.loss = self.criterion.spec(config)
+        self._loss_at_first = Reach(self.criterion.loss)
         self._example: Nest | None = None
         self._example = self._parts(first)[0]
 
@@ -114,6 +116,7 @@ class SupervisedTask(Task):
         return self._data.state()
 
     def restore(self, state: State) -> None:
+        self._loss_at_first.put_back()  # it may have been run since, to time the blocks
         self._data.restore(state)
 
     def close(self) -> None:

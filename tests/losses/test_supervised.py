@@ -2,9 +2,11 @@
 
 import dataclasses
 import random
+import threading
 from collections import namedtuple
 from functools import partial
 
+import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -16,7 +18,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from decoupled import InputError, Supervised
 from decoupled.config import load_config
 from decoupled.config.factories import lending
-from decoupled.launcher import launch
+from decoupled.launcher import preparation
+from decoupled.tasks.supervised import SupervisedTask
 from decoupled.transport.zeromq.security import CurveKey
 from tests import toys
 from tests.helpers import command, free_port, started, train
@@ -50,6 +53,20 @@ def test_a_loss_keeps_its_parameters_and_state_through_evaluations_and_a_resume(
     assert_same(result.model, loop(network(), loss=plain, extra=[plain.scale]))
     torch.testing.assert_close(result.loss_parameters, {"scale": plain.scale.data})
     assert all(loss.scale == 0.5 and loss.scale.grad is None for loss in given)
+
+
+def test_timing_the_blocks_leaves_the_loss_alone():
+    result = run(network(), Supervised(PAIRS, Tempered()), {"runtime.balance": "measured"})
+    assert_same(result.model, loop(network(), loss=(plain := Tempered()), extra=[plain.scale]))
+
+
+def test_a_task_can_be_sent_to_a_spawned_process_whatever_its_module_holds():
+    script = {"__name__": "__main__", "lock": threading.Lock(), "entropy": cross_entropy}
+    loss = eval("lambda output, target: entropy(output, target)", script)
+    task = SupervisedTask(load_config(None, {}), Supervised(PAIRS, loss))
+    sent = cloudpickle.loads(cloudpickle.dumps(task))
+    sent.restore({})
+    assert sent.state() == {} and torch.equal(sent.batch(3)[1], task.batch(3)[1])
 
 
 def test_a_closures_parameter_is_trained_and_its_counter_saved():
@@ -271,7 +288,7 @@ def test_a_local_head_leaves_the_losss_state_alone():
 
 @pytest.fixture
 def elsewhere(monkeypatch):
-    monkeypatch.setattr(launch, "_keeps_its_loss", lambda job, task: True)
+    monkeypatch.setattr(preparation, "_keeps_its_loss", lambda config, task: True)
 
 
 @pytest.mark.parametrize("kind", ["sim", "zmq"])
