@@ -1,5 +1,9 @@
 """PPO from the rollout to the run."""
 
+import os
+import signal
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -151,6 +155,33 @@ def test_the_bits_are_the_same_in_every_runtime_and_after_a_resume(changes, tmp_
     summary = train(config(task__workers=3), tmp_path, resume=True)
     assert (summary["resumed_from_step"], summary["weights_sha256"]) == (3, expected)
     assert summary["env_steps"] == RunFolder(tmp_path).metrics()[-1]["env_steps"] > 60
+
+
+class Fatal(Countdown):
+    """Kills its process in the middle of the run, unless `grave` shows that it has done so."""
+
+    steps = 0
+
+    def __init__(self, grave):
+        super().__init__()
+        self.grave = Path(grave)
+
+    def step(self, action):
+        self.steps += 1
+        if self.steps == 12 and not self.grave.exists():
+            self.grave.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().step(action)
+
+
+@pytest.mark.slow
+def test_the_bits_are_the_same_after_a_crash(tmp_path):
+    settings = {"schedule__lag": 2, "schedule__policy_lag": 1, "mixing__controller": "corrected"}
+    settings |= {"runtime__kind": "zmq", "checkpoint__every": 1, "task__workers": 1}
+    config = ppo(f"{__name__}:Fatal", {"grave": str(tmp_path / "grave")}, **settings)
+    crashed, unbroken = train(config), train(config)
+    assert (crashed["restarts"], unbroken["restarts"]) == (1, 0) and crashed["resumed_from_step"]
+    assert crashed["weights_sha256"] == unbroken["weights_sha256"]
 
 
 class Aim(gym.Env):
