@@ -33,7 +33,7 @@ from decoupled.processes import cores
 from decoupled.version import __version__
 
 Item = Callable[[], Any]  # returns what to record, or raises
-CONFIGS = {"digits": 200, "escape": 12, "text": 60}  # with the steps to time
+CONFIGS = {"digits": 200, "escape": 12, "text": 180}  # with the steps to time
 _LAYERS = {
     "feed-forward": Sizes(64, 8, 4, 8, batch=64),
     "recurrent": Sizes(32, 8, 4, 8, batch=16, embedding=32, input_neurons=8),

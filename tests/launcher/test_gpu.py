@@ -11,7 +11,7 @@ from torch import nn
 
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.config import changed
+from decoupled.config import changed, load_config
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.launcher import roles
@@ -155,6 +155,19 @@ def test_a_run_on_gpus_is_stopped_resumed_and_ends_as_on_the_cpu(tmp_path, kind,
     with simulated_gpus(3 if kind == "torch" else 2):
         train(on_gpus(config, kind, steps=2), tmp_path / "gpu")
         assert train(on_gpus(config, kind), tmp_path / "gpu", resume=True)["resumed_from_step"] == 2
+    assert_same_run(RunFolder(tmp_path / "gpu"), RunFolder(tmp_path / "cpu"))
+
+
+@pytest.mark.slow
+def test_corrected_gradients_over_nccl_end_as_on_the_cpu(tmp_path):
+    sizes = {"model.layers": 3, "model.width": 8, "task.batch": 2, "task.eval_samples": 4}
+    sizes |= {"runtime.groups": 3, "schedule.lag": 1, "optimiser.schedule": "constant"}
+    sizes |= {key.replace("__", "."): value for key, value in (EXACT | PAUSES).items()}
+    config = load_config("text", sizes | {"runtime.kind": "sim", "runtime.device": "cpu"})
+    train(config, tmp_path / "cpu")
+    with simulated_gpus(3):
+        train(on_gpus(config, "torch", steps=2), tmp_path / "gpu")
+        train(on_gpus(config, "torch"), tmp_path / "gpu", resume=True)
     assert_same_run(RunFolder(tmp_path / "gpu"), RunFolder(tmp_path / "cpu"))
 
 
