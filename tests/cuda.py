@@ -299,6 +299,7 @@ def simulated_gpus(count, *, capability=(8, 0)):
         "get_device_capability": lambda device: capability,
         "get_device_name": lambda device: "Simulated GPU",
         "get_device_properties": lambda device: SimpleNamespace(total_memory=1 << 34),
+        "is_bf16_supported": lambda: True,
         "set_device": lambda device: None,
         "device": nullcontext,
         "Stream": lambda device: Stream(gpus, device),

@@ -77,7 +77,7 @@ class SquaredError(Loss):
 
 
 class Constant(Task):
-    """Whatever the inputs, the answer is 0.5."""
+    """Whatever the inputs, the answer is 3."""
 
     outputs = 1
 
@@ -97,7 +97,7 @@ class Constant(Task):
 
     def batch(self, step):
         inputs = torch.rand(8, 6, generator=torch.Generator().manual_seed(step))
-        return Batch(Nest((inputs,)), Nest.of(torch.full((8, 1), 0.5)))
+        return Batch(Nest((inputs,)), Nest.of(torch.full((8, 1), 3.0)))
 
 
 class Doubled(BanditLoss):
@@ -118,9 +118,10 @@ def test_a_new_transport_gives_the_simulations_bits(monkeypatch, tmp_path):
 
 def test_a_new_task_is_learnt(monkeypatch, tmp_path):
     monkeypatch.setitem(registry.TASKS, "constant", f"{__name__}:Constant")
-    summary = train(small(task__kind="constant", steps=60, optimiser__lr=0.01), tmp_path)
+    rates = {"optimiser__lr": 0.01, "optimiser__head_lr": "same"}
+    summary = train(small(task__kind="constant", mixing__head="none", steps=60, **rates), tmp_path)
     first, *_, last = RunFolder(tmp_path).metrics()
-    assert first["target"] == 0.5 and summary["samples"] == 60 * 8
+    assert first["target"] == 3 and summary["samples"] == 60 * 8
     assert last["loss"] < first["loss"] / 20 and -first["loss"] / 20 < summary["final_score"] < 0
 
 
@@ -128,6 +129,7 @@ def test_a_new_loss_is_minimised(monkeypatch):
     """Under SGD, twice the loss is twice the learning rate."""
     monkeypatch.setitem(registry.LOSSES, "doubled", f"{__name__}:Doubled")
     plain = {"optimiser__kind": "sgd", "mixing__controller": "none", "mixing__head": "none"}
+    plain["optimiser__head_lr"] = "same"
     doubled = bits(small(loss__kind="doubled", optimiser__lr=0.125, **plain))
     assert doubled == bits(small(optimiser__lr=0.25, **plain))
     assert doubled != bits(small(optimiser__lr=0.125, **plain))
