@@ -11,6 +11,7 @@ import sys
 import threading
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -280,6 +281,7 @@ class _Nccl:
 @contextmanager
 def simulated_gpus(count, *, capability=(8, 0)):
     """For this thread, and for the threads and forked processes that start meanwhile."""
+    _look_up_operators()
     gpus = Gpus(count)
     nccl, bootstrap = _Nccl(gpus), threading.Thread._bootstrap_inner
 
@@ -321,6 +323,17 @@ def simulated_gpus(count, *, capability=(8, 0)):
         stack.enter_context(patch("torch.__future__._swap_module_params_on_conversion", True))
         stack.enter_context(modes())
         yield gpus
+
+
+@cache
+def _look_up_operators():
+    """Under a dispatch mode, PyTorch keeps a bare pointer to each operator's Python object. If two
+    threads both make that object on first use, one is freed, and a later call crashes."""
+    for name in torch._C._dispatch_get_all_op_names():
+        namespace, _, rest = name.partition("::")
+        if namespace in ("aten", "c10d"):
+            packet, _, overload = rest.partition(".")
+            getattr(getattr(getattr(torch.ops, namespace), packet), overload or "default")
 
 
 def _inner(x):
