@@ -25,7 +25,7 @@ def train_command(arguments: Namespace) -> None:
         raise InputError("--resume needs --run-dir, the folder of the run to resume")
 
     from decoupled.launcher.launch import default_folder, launch, under_torchrun
-    from decoupled.report.progress import ProgressCallback
+    from decoupled.report.progress import ProgressCallback, describe_finish
 
     config = load_config(arguments.config, under_torchrun(changes))
     path = arguments.run_dir or default_folder(Path(arguments.config).stem)
@@ -38,12 +38,7 @@ def train_command(arguments: Namespace) -> None:
             print(f"to go on, add: --run-dir {shlex.quote(str(path))} --resume", file=sys.stderr)
         raise
     if is_leader():
-        summary = folder.summary()
-        print(
-            f"finished {summary['steps']} steps at {summary['steps_per_second']:.1f} steps/s: "
-            f"final score {summary['final_score']:.3f}, mean {summary['mean_score']:.3f}; "
-            f"saved in {folder.path}"
-        )
+        print(describe_finish(folder))
 
 
 def split_command(arguments: Namespace) -> None:
@@ -71,7 +66,7 @@ def configs_command(arguments: Namespace) -> None:
 def eval_command(arguments: Namespace) -> None:
     from decoupled.studies.evaluation import Evaluator
 
-    evaluator = Evaluator(arguments.run_dir, parse_assignments(arguments.set))
+    evaluator = Evaluator(arguments.run_dir, parse_assignments(arguments.set), arguments.greedy)
     if arguments.animation:
         evaluator.animate(arguments.animation)
     mean, low, high, samples = evaluator.score(arguments.samples)
@@ -145,11 +140,9 @@ def report_command(arguments: Namespace) -> None:
 
 
 def diagnose_command(arguments: Namespace) -> None:
-    from decoupled.studies.diagnosis import describe, diagnose
+    from decoupled.studies.advice import advise
 
-    print(
-        describe(diagnose(arguments.run_dir, parse_assignments(arguments.set), arguments.batches))
-    )
+    print(advise(arguments.run_dir, parse_assignments(arguments.set), arguments.batches))
 
 
 def _note(text: str) -> None:

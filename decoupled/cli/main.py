@@ -70,6 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate = command("eval", "score a finished run on fresh draws or episodes", settable=True)
     evaluate.add_argument("run_dir", type=_path, metavar="RUN_DIR")
     evaluate.add_argument("--samples", type=_positive, help="default: 10000 draws or 200 episodes")
+    evaluate.add_argument("--greedy", action="store_true", help="take the likeliest actions")
     evaluate.add_argument("--animation", type=_path, metavar="GIF", help="save a labyrinth episode")
 
     worker = command("worker", "be one group of a ZeroMQ run on another machine")
@@ -104,7 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--reach", type=float, metavar="SCORE", help="count the samples to this score"
     )
 
-    diagnose = command("diagnose", "measure whether synthetic gradients help a run", settable=True)
+    diagnose = command("diagnose", "judge a run's gradients, and say what to change", settable=True)
     diagnose.add_argument("run_dir", type=_path, metavar="RUN_DIR")
     diagnose.add_argument("--batches", type=_positive, default=64, help="more is slower and surer")
     return parser

@@ -10,17 +10,32 @@ from typing import Any
 
 import numpy as np
 
-GAUGES = ("lambda", "trust", "lag")
+from decoupled.report.gauges import gauges_of, is_number
+
 MOST_POINTS = 2000  # on a drawn line
+LOSSES = ("loss", "test_loss")
 _SCORED = ("step", "samples", "seconds", "score")
+_SCALARS = ("reward", "length", "kl", "clipped")
 _WINDOW = 30
+
+Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Curves:
-    scored: dict[str, np.ndarray]  # step, samples, seconds, score and smoothed, at each score
+    scored: Columns  # step, samples, seconds, score and smoothed, at each score
+    losses: dict[str, Columns]  # step, seconds and value, for each of LOSSES that was logged
     gauges: dict[tuple[str, str], dict[int, float]]  # by name and part, then by step
+    steps: int  # of the last line
     damaged: int  # lines that were passed over
+
+    def recent(self, name: str) -> dict[str, float]:
+        """Each part's mean over the second half of the run. A scalar's part is ""."""
+        own = {part: values for (key, part), values in self.gauges.items() if key == name}
+        return {
+            part: float(np.mean(list(values.values())[len(values) // 2 :]))
+            for part, values in own.items()
+        }
 
 
 def read_curves(path: Path) -> Curves:
@@ -29,11 +44,12 @@ def read_curves(path: Path) -> Curves:
 
 def curves_of(lines: Iterable[Any]) -> Curves:
     columns = {key: array("d") for key in _SCORED}
+    losses = {name: array("d") for name in LOSSES}
     sampled: list[dict[str, Any]] = []
     stride, last, damaged, episodic = 1, 0, 0, False
     for line in lines:
         keys = _SCORED if isinstance(line, dict) and "score" in line else _SCORED[:1]
-        if not (isinstance(line, dict) and all(_is_number(line.get(key)) for key in keys)):
+        if not (isinstance(line, dict) and all(is_number(line.get(key)) for key in keys)):
             damaged += 1
             continue
         if line["step"] <= last:
@@ -43,6 +59,9 @@ def curves_of(lines: Iterable[Any]) -> Curves:
         if "score" in line:
             for key, column in columns.items():
                 column.append(line[key])
+        for name, rows in losses.items():
+            if is_number(line.get(name)) and is_number(line.get("seconds")):
+                rows.extend((last, line["seconds"], line[name]))
         # Strides are powers of two, so runs of any lengths have sampled steps in common.
         if (last - 1) % stride == 0:
             sampled.append(line)
@@ -51,7 +70,19 @@ def curves_of(lines: Iterable[Any]) -> Curves:
             sampled = [kept for kept in sampled if (kept["step"] - 1) % stride == 0]
     scored = {key: np.frombuffer(column) for key, column in columns.items()}
     scored["smoothed"] = _smoothed(scored["score"]) if episodic else scored["score"]
-    return Curves(scored, _gauges(sampled), damaged)
+    tables = {
+        name: dict(zip(("step", "seconds", "value"), np.reshape(rows, (-1, 3)).T, strict=True))
+        for name, rows in losses.items()
+        if rows
+    }
+    return Curves(scored, tables, _gauges(sampled), last, damaged)
+
+
+def seconds_at(path: Path, step: int) -> float | None:
+    for line in _lines(path):
+        if isinstance(line, dict) and line.get("step") == step and is_number(line.get("seconds")):
+            return line["seconds"]
+    return None
 
 
 def _smoothed(scores: np.ndarray) -> np.ndarray:
@@ -64,16 +95,13 @@ def _smoothed(scores: np.ndarray) -> np.ndarray:
 
 def _gauges(lines: list[dict[str, Any]]) -> dict[tuple[str, str], dict[int, float]]:
     gauges: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-    for line in lines:
-        for name in GAUGES:
-            for part, value in line[name].items() if isinstance(line.get(name), dict) else ():
-                if _is_number(value):
-                    gauges[name, part][line["step"]] = value
-    return dict(gauges)
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300  # NaN fails this too
+    # The last line has every group, in order. An earlier one may have only the last few.
+    for line in [*lines[-1:], *lines]:
+        scalars = {name: {"": line[name]} for name in _SCALARS if is_number(line.get(name))}
+        for name, parts in (gauges_of(line) | scalars).items():
+            for part, value in parts.items():
+                gauges[name, part][line["step"]] = value
+    return {key: dict(sorted(values.items())) for key, values in gauges.items()}
 
 
 def _lines(path: Path) -> Iterator[Any]:

@@ -4,8 +4,10 @@ import csv
 import io
 import math
 import re
+import textwrap
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -13,29 +15,46 @@ from typing import Any
 import numpy as np
 
 from decoupled.errors import InputError, missing_extra
-from decoupled.report.series import Series
+from decoupled.report.curves import Columns
+from decoupled.report.gauges import TITLES
+from decoupled.report.series import LOSS_POINTS, Series
 
 try:
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.transforms import offset_copy
 
     from decoupled.report.lettering import Lettering, texts_of
 except ImportError:
     raise missing_extra("drawing figures", "matplotlib", "report") from None
 
 MAKER = "decoupled report"
+DPI = 140
 RATES = ("optimiser.lr", "optimiser.head_lr")
 _EXPERT = ("case", "d", "k", "ratio", "low", "high", "theory")
 _MOST_PANELS = 12
+_NARROW = 4.6  # inches, so that a phone shows a figure of one panel at nearly its own size
+_AXES = {"steps": "step", "seconds": "seconds", "samples": "samples"}
+_LOSSES = {"loss": "training loss", "test_loss": "test loss"}
+_GAUGES = {
+    "synthetic": "The share of the update that comes from the part's own synthetic gradient.",
+    "lambda": "λ, the weight of the true gradient. 1 is backpropagation.",
+    "lambda_near": "λ near, the weight of the correction from the next group's synthetic gradient.",
+    "lambda_true": "λ true, the weight of the correction from the late true gradient.",
+    "trust": "Trust, the factor that best fits the synthetic gradient to the one that came back.",
+    "explained": "The share of the gradient that came back which the synthetic one explains.",
+    "lag": "Staleness: how many updates old a group's late gradient is when it is applied.",
+}
 matplotlib.rcParams.update(
     {"text.parse_math": False, "font.size": 9, "axes.grid": True, "grid.alpha": 0.25}
 )
 
 
-def panels(count: int, height: float = 3.4) -> tuple[Figure, list[Any]]:
+def panels(count: int, height: float = 3.4, least_width: float = 7.0) -> tuple[Figure, list[Any]]:
     columns = min(count, 3 if count != 4 else 2)
     rows = math.ceil(count / columns)
-    figure = Figure((max(7.0, 4.4 * columns), rows * height + 0.6), layout="constrained", dpi=110)
+    inches = max(least_width, 4.4 * columns), rows * height + 0.6
+    figure = Figure(inches, layout="constrained", dpi=DPI)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -59,12 +78,25 @@ def drawn_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, bytes]]:
             yield name, caption + key, png(figure)
 
 
-def study_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]:
+def study_figures(every: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]:
+    series = [each for each in every if each.scores]
     best = _at_best_rate(series)
-    chosen = " Each method is at its best learning rate." if len(best) < len(series) else ""
-    for axis in ("samples", "seconds"):
-        caption = f"Score against {axis}: the mean over seeds, and its standard error.{chosen}"
-        yield f"score-by-{axis}", caption, _curves(best, axis)
+    seeds = " The mean over seeds, and its standard error." * any(each.seeds > 1 for each in best)
+    chosen = " Each method is at its best learning rate." * (len(best) < len(series))
+    shown = [*best, *(each for each in every if not each.scores)]
+    if with_loss := [each for each in shown if each.losses]:
+        # One series shows both losses. Several are compared on the test loss, if all have one.
+        tested = all("test_loss" in each.losses for each in with_loss)
+        names = [*with_loss[0].losses] if len(with_loss) == 1 else [[*_LOSSES][tested]]
+        what = " and ".join(_LOSSES[name] for name in names).capitalize()
+        for x in ("steps", "seconds"):
+            figure = _curves(with_loss, x, "loss", partial(_loss_lines, names))
+            is_long = any(each.steps > LOSS_POINTS for each in with_loss) and "loss" in names
+            binned = f" The training loss is averaged into {LOSS_POINTS} points." * is_long
+            yield f"loss-by-{x}", f"{what} against {x}.{seeds}{chosen}{binned}", figure
+    for x in _AXES if best else ():
+        figure = _curves(best, x, "score", _score_lines)
+        yield f"score-by-{x}", f"Score against {x}.{seeds}{chosen}", figure
     for key in dict.fromkeys(key for each in series for key in each.point):
         swept = [each for each in (series if key in RATES else best) if key in each.point]
         yield (
@@ -72,17 +104,14 @@ def study_figures(series: Sequence[Series]) -> Iterator[tuple[str, str, Figure]]
             f"Area under the curve against {key}, with 95% intervals.",
             _sweep(swept, key),
         )
-    for name, words in {"lambda": "λ", "trust": "Trust", "lag": "Lag, in steps,"}.items():
-        shown = [
-            each for each in best if any(v.any() for _, v in each.gauges.get(name, {}).values())
+    for name, words in _GAUGES.items():
+        own = [
+            each for each in shown if any(v.any() for _, v in each.gauges.get(name, {}).values())
         ]
-        if shown:
-            cut = f" Only the first {_MOST_PANELS} series." * (len(shown) > _MOST_PANELS)
-            yield (
-                name,
-                f"{words} over time: the mean over seeds.{cut}",
-                _gauges(shown[:_MOST_PANELS], name),
-            )
+        if own:
+            cut = f" Only the first {_MOST_PANELS} series." * (len(own) > _MOST_PANELS)
+            mean = " The mean over seeds." * bool(seeds)
+            yield name, words + mean + cut, _gauges(own[:_MOST_PANELS], name)
 
 
 def expert_figure(table: Path) -> Figure:
@@ -123,7 +152,18 @@ def _label(series: Series, *without: str) -> str:
     return re.sub("^_", " _", f"{series.method} {_words(series.point, *without)}".strip())
 
 
-def _curves(series: Sequence[Series], x: str) -> Figure:
+def _score_lines(series: Series) -> dict[str, Columns]:
+    return {"": series.drawn | {"value": series.drawn["smoothed"]}}
+
+
+def _loss_lines(names: list[str], series: Series) -> dict[str, Columns]:
+    own = [name for name in names if name in series.losses]
+    return {_LOSSES[name] * (len(names) > 1): series.losses[name] for name in own}
+
+
+def _curves(
+    series: Sequence[Series], x: str, y: str, lines_of: Callable[[Series], dict[str, Columns]]
+) -> Figure:
     """A panel for each value of the grid keys that all methods share."""
     shared = [
         key for key in series[0].point if key not in RATES and all(key in s.point for s in series)
@@ -134,28 +174,38 @@ def _curves(series: Sequence[Series], x: str) -> Figure:
         facets[_words({key: each.point[key] for key in shared})].append(each)
     if len(facets) > 2 * _MOST_PANELS:
         shared, facets = [], defaultdict(list, {"": list(series)})
-    figure, axes = panels(len(facets), 4.4)
+    most = max(map(len, facets.values()))
+    figure, axes = panels(len(facets), 2.6 + 0.16 * min(most, 60), _NARROW)
     for axis, (title, own) in zip(axes, facets.items(), strict=True):
+        lines = [
+            (name or _label(each, *shared), columns)
+            for each in own
+            for name, columns in lines_of(each).items()
+        ]
         # Every other curve is dashed, so that a control which changes nothing hides no method.
-        for each, dashes in zip(own, cycle(("-", "--"))):
-            scores, along = each.drawn["smoothed"], each.drawn[x].mean(0)
-            mean, label = scores.mean(0), _label(each, *shared)
-            (line,) = axis.plot(
-                along, mean, ls=dashes, label=label, marker="." if len(along) < 3 else ""
-            )
-            error = scores.std(0, ddof=1) / len(scores) ** 0.5 if len(scores) > 1 else 0
+        for (label, columns), dashes in zip(lines, cycle(("-", "--"))):
+            values, along = columns["value"], columns[_AXES[x]].mean(0)
+            mean, marker = values.mean(0), "." * (len(along) < 30)
+            (line,) = axis.plot(along, mean, ls=dashes, label=label, marker=marker)
+            error = values.std(0, ddof=1) / len(values) ** 0.5 if len(values) > 1 else 0
             axis.fill_between(
                 along, mean - error, mean + error, color=line.get_color(), alpha=0.18, lw=0
             )
-        axis.set(title=title, xlabel=x, ylabel="score")
-        axis.legend(
-            fontsize=7.5,
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.14),
-            ncols=1 + (len(facets) == 1),
-            frameon=False,
-        )
+        axis.set(xlabel=x, ylabel=y)
+        axis.set_title(_wrapped(title), fontsize=9)
+        _legend_below(axis)
     return figure
+
+
+def _legend_below(axis: Any, columns: int = 1) -> None:
+    handles, labels = axis.get_legend_handles_labels()
+    below = offset_copy(axis.transAxes, axis.figure, y=-30, units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    axis.legend(handles, map(_wrapped, labels), fontsize=8, ncols=columns, frameon=False, **place)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 60)
 
 
 def _sweep(series: Sequence[Series], key: str) -> Figure:
@@ -170,7 +220,7 @@ def _sweep(series: Sequence[Series], key: str) -> Figure:
     for each, value in zip(series, values, strict=True):
         place = places[value if type(value) in (int, float) else str(value)]
         lines[_label(each, key, *(() if key in RATES else RATES))].append((place, *each.area))
-    figure, (axis,) = panels(1)
+    figure, (axis,) = panels(1, 2.6 + 0.16 * min(len(lines), 60), _NARROW)
     for k, (label, points) in enumerate(lines.items()):
         aside = 0.4 * ((k + 0.5) / len(lines) - 0.5) if others else 0  # so that none hides another
         shifted = [(place + aside, *area) for place, *area in sorted(points)]
@@ -182,7 +232,7 @@ def _sweep(series: Sequence[Series], key: str) -> Figure:
         axis.xaxis.set_major_formatter("{x:g}")
         axis.xaxis.set_minor_formatter("")
     axis.set(xlabel=key, ylabel="mean score")
-    axis.legend(fontsize=8)
+    _legend_below(axis)
     return figure
 
 
@@ -195,11 +245,12 @@ def _with_intervals(axis: Any, points: Sequence[tuple[Any, ...]], label: str, **
 
 
 def _gauges(series: Sequence[Series], name: str) -> Figure:
-    figure, axes = panels(len(series), 2.6)
+    figure, axes = panels(len(series), 2.4, _NARROW)
     for axis, each in zip(axes, series, strict=True):
         for part, (steps, values) in each.gauges[name].items():
             axis.plot(steps, values, label=part, lw=1)
-        axis.set(xlabel="step", ylabel=name)
-        axis.set_title(each.label, fontsize=8)
+        axis.set(xlabel="steps", ylabel=TITLES[name])
+        axis.update_datalim([(0, 0), (0, 1)])
+        axis.set_title(_wrapped(each.label), fontsize=8)
         axis.legend(fontsize=7, ncols=2)
     return figure

@@ -12,9 +12,13 @@ from decoupled.config.keys import settings_of
 from decoupled.config.values import comparable
 from decoupled.errors import InputError
 from decoupled.report.curves import read_curves
-from decoupled.report.series import Series, label_of, series_of
+from decoupled.report.series import Series, label_of, series_of, unscored
 
 Note = Callable[[str], None]
+
+
+class NoSeriesError(InputError):
+    """Only studies were named, and none of their runs has finished."""
 
 
 @dataclass
@@ -38,8 +42,8 @@ def gather(paths: Sequence[Path], note: Note) -> list[Series]:
     _tell_apart(groups)
     series = [each for group in groups for each in _series(group, note)]
     if not series:
-        raise InputError(f"no run in {', '.join(map(str, paths))} has a score yet")
-    if len({each.steps for each in series}) > 1:
+        raise NoSeriesError(f"no run in {', '.join(map(str, paths))} has a score yet")
+    if len({each.steps for each in series if each.scores}) > 1:
         note("The series end at different steps, so their areas and final scores do not compare.")
     return series
 
@@ -105,7 +109,8 @@ def _series(group: _Group, note: Note) -> Iterator[Series]:
         if len(curves.scored["score"]):
             runs[path] = curves
         else:
-            note(f"{path} has no score, and is left out.")
+            note(f"The run in {path} has no score.")
+            yield unscored(group.method if len(group.runs) == 1 else str(path), group.point, curves)
     if not runs:
         return
     if series := series_of(group.method, group.point, list(runs.values())):

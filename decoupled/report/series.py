@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decoupled.report.curves import MOST_POINTS, Curves
+from decoupled.report.curves import LOSSES, MOST_POINTS, Columns, Curves
 
 _RESAMPLES = 2000
+LOSS_POINTS = 200  # each the mean of its share of the steps
 
 
 class Estimate(NamedTuple):
@@ -33,12 +34,14 @@ class Series:
     method: str
     point: dict[str, Any]
     steps: int  # of the last score
-    scores: int  # in each run
+    scores: int  # in each run. With none, only the gauges and losses mean anything
     area: Estimate
     final: Estimate
-    drawn: dict[str, np.ndarray]  # samples, seconds and smoothed, each [seeds, points]
+    drawn: Columns  # step, samples, seconds and smoothed, each [seeds, points]
     records: list[Record]
     gauges: dict[str, dict[str, tuple[list[int], np.ndarray]]]  # by name and part: steps and means
+    losses: dict[str, Columns]  # step, seconds and value, each [seeds, points]
+    test_loss: Estimate | None = None  # at the last score
 
     @property
     def label(self) -> str:
@@ -66,7 +69,8 @@ def series_of(method: str, point: dict[str, Any], runs: Sequence[Curves]) -> Ser
     if not len(steps):
         return None
     shown = np.linspace(0, len(steps) - 1, min(len(steps), MOST_POINTS)).round().astype(int)
-    drawn: dict[str, list[np.ndarray]] = {"samples": [], "seconds": [], "smoothed": []}
+    keys = ("step", "samples", "seconds", "smoothed")
+    drawn: dict[str, list[np.ndarray]] = {key: [] for key in keys}
     areas, records = [], []
     for run in runs:
         common = np.searchsorted(run.scored["step"], steps)
@@ -78,14 +82,41 @@ def series_of(method: str, point: dict[str, Any], runs: Sequence[Curves]) -> Ser
             rows.append(run.scored[key][common[shown]])
     stacked = {key: np.stack(rows) for key, rows in drawn.items()}
     area, final = estimate(np.array(areas)), estimate(stacked["smoothed"][:, -1])
-    return Series(
-        method, point, int(steps[-1]), len(steps), area, final, stacked, records, _gauges(runs)
-    )
+    tests = [run.losses["test_loss"] for run in runs if "test_loss" in run.losses]
+    ends = [x for test in tests for x in test["value"][test["step"] == steps[-1]]]
+    test_loss = estimate(np.array(ends)) if len(ends) == len(runs) else None
+    scored = int(steps[-1]), len(steps), area, final, stacked, records
+    return Series(method, point, *scored, _gauges(runs), _losses(runs), test_loss)
+
+
+def unscored(method: str, point: dict[str, Any], run: Curves) -> Series:
+    """A run that ended before its first score."""
+    unknown = Estimate(math.nan, math.nan, math.nan)
+    return Series(method, point, 0, 0, unknown, unknown, {}, [], _gauges([run]), _losses([run]))
 
 
 def estimate(values: np.ndarray) -> Estimate:
     means = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))).mean(1)
     return Estimate(float(values.mean()), *map(float, np.quantile(means, [0.025, 0.975])))
+
+
+def _losses(runs: Sequence[Curves]) -> dict[str, Columns]:
+    losses = {}
+    for name in (name for name in LOSSES if all(name in run.losses for run in runs)):
+        own = [run.losses[name] for run in runs]
+        if count := len(steps := reduce(np.intersect1d, (each["step"] for each in own))):
+            edges = np.linspace(0, count, min(count, LOSS_POINTS) + 1).round().astype(int)
+            rows = [np.searchsorted(each["step"], steps) for each in own]
+            losses[name] = {
+                key: np.add.reduceat(
+                    np.stack([each[key][at] for each, at in zip(own, rows, strict=True)]),
+                    edges[:-1],
+                    axis=1,
+                )
+                / np.diff(edges)
+                for key in own[0]
+            }
+    return losses
 
 
 def _gauges(runs: Sequence[Curves]) -> dict[str, dict[str, tuple[list[int], np.ndarray]]]:

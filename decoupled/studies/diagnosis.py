@@ -48,6 +48,13 @@ class Finding(NamedTuple):
     chosen_lambda: float
     best_lambda: float
 
+    @property
+    def verdict(self) -> str:
+        ratio = sum(self.errors["mixed"]) / (sum(self.errors["true"]) or 1.0)
+        if self.errors["mixed"] == self.errors["true"] or 0.9 <= ratio <= 1.1:
+            return "makes little difference"
+        return "helps" if ratio < 1 else "hurts"
+
 
 class Moments:
     """Mean inner products of the estimators: in one draw, across a batch's two, across batches."""
@@ -85,7 +92,7 @@ class Moments:
 
 
 def diagnose(path: Path, changes: Settings, batches: int) -> list[Finding]:
-    """On the weights and predictors of the run's last checkpoint."""
+    """On the weights and predictors of the run's last checkpoint, for each block with one."""
     folder = RunFolder(path)
     # The entropy bonus is exact, so it adds to no estimator's error.
     config = folder.config(
@@ -103,10 +110,8 @@ def diagnose(path: Path, changes: Settings, batches: int) -> list[Finding]:
     for block in blocks:
         block.restore(unpack_state(checkpoint.files[block.name], BlockState, device))
     moments = {b: Moments() for b in blocks if b.mixer and not b.weights.frozen}
-    if not moments:
-        raise InputError(f"{path} has no trained block with a predictor; see mixing.controller")
     with closing(task):
-        for batch in range(batches):
+        for batch in range(batches if moments else 0):
             first, second = (
                 _estimates(blocks, loss, task, _UNSEEN + batch, redraw) for redraw in (0, 1)
             )
@@ -162,14 +167,13 @@ def _pull(
 def describe(findings: list[Finding]) -> str:
     titles = "".join(f"{title:>11}" for title in (*Error._fields, "error"))
     lines = ["Each term is a share of the true gradient's error.", f"{'':22}{titles}"]
-    for block, errors, chosen, best in findings:
+    for finding in findings:
+        block, errors, chosen, best = finding
         unit = sum(errors["true"]) or 1.0
         for name, error in errors.items():
             terms = "".join(f"{term / unit:11.3g}" for term in (*error, sum(error)))
             lines.append(f"{block if name == 'true' else '':11}{name:11}{terms}")
-        ratio = sum(errors["mixed"]) / unit
-        verdict = "helps" if ratio < 0.9 else "hurts" if ratio > 1.1 else "makes little difference"
-        lines.append(f"{'':11}λ chosen {chosen:.2f}, best {best:.2f}; mixing {verdict}")
+        lines.append(f"{'':11}λ chosen {chosen:.2f}, best {best:.2f}; mixing {finding.verdict}")
     lines.append("A best λ near 0 may only mean that a batch's gradient is mostly noise, so that")
-    lines.append("shrinking it lowers its error. Confirm a gain by training with and without.")
+    lines.append("shrinking it lowers its error.")
     return "\n".join(lines)

@@ -11,6 +11,9 @@ import pytest
 from PIL import Image
 
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.cli.commands import eval_command
+from decoupled.cli.main import build_parser
+from decoupled.errors import InputError
 from decoupled.report.progress import ProgressCallback
 from decoupled.studies.evaluation import Evaluator
 from tests.helpers import bits, command, finish, small, train, train_command
@@ -19,8 +22,12 @@ from tests.helpers import bits, command, finish, small, train, train_command
 def test_the_quick_start_learns_and_its_config_repeats_the_run(tmp_path):
     done = finish(command("train", "digits"), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"step 1000/1000  score 0\.\d+  λ [\d.]+  lag 3  [\d.]+ steps/s", done.stderr)
+    pace = r"[\d,.]+ samples/s  [\w. ]+ left"
+    shown = rf"step 950/1000  loss \S+  score 0\.\d+  {pace}  synthetic \d+% in head  staleness 3"
+    assert re.search(shown, done.stderr)
     (run,) = map(RunFolder, (tmp_path / "runs").iterdir())
+    assert (tmp_path / re.search("weights: (.*)", done.stdout)[1]).is_file()
+    assert f"decoupled eval runs/{run.path.name} " in done.stdout
     summary, lines = run.summary(), run.metrics()
     assert summary["final_score"] >= 0.85 and summary["kernel"].startswith(("native", "torch"))
     assert (summary["format"], summary["samples"], summary["restarts"]) == (1, 64_000, 0)
@@ -102,7 +109,7 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
         os.close(theirs)
         process.wait()
     screen = os.read(ours, 1 << 16).decode(errors="replace")
-    assert "━" in screen and "steps/s" in screen and "step 12/12" not in screen
+    assert "━" in screen and "samples/s" in screen and "step 12/12" not in screen
 
 
 def test_without_the_native_kernel_a_run_says_so(monkeypatch, capsys):
@@ -118,6 +125,12 @@ def test_eval_scores_episodes_and_saves_an_animation(tmp_path):
         r"score [\d.]+ \(95% interval [\d.]+ to 0\.\d+, 12 samples\)\n", done.stdout
     ), done.stderr
     assert Image.open(tmp_path / "maze.gif").n_frames > 1
+
+
+def test_greedy_reaches_the_evaluator(tmp_path):
+    train(small(steps=1), tmp_path)
+    with pytest.raises(InputError, match="--greedy needs a run on episodes"):
+        eval_command(build_parser().parse_args(["eval", str(tmp_path), "--greedy"]))
 
 
 def test_tensorboard_gets_the_metrics(tmp_path):

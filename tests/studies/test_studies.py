@@ -110,3 +110,4 @@ def test_the_diagnose_command(tmp_path, name, blocks):
     train(small(name), tmp_path)
     done = finish(command("diagnose", tmp_path, "--batches", 3))
     assert done.stdout.count("λ chosen") == blocks, done.stderr
+    assert done.stdout.split("\n\n")[-1].startswith("Recommendation: ")

@@ -1,0 +1,164 @@
+"""From what a run logged, and what a diagnosis measures, to what is worth trying next.
+
+The thresholds are rules of thumb, so every recommendation is to be confirmed by a run.
+"""
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from decoupled.checkpoint.folder import RunFolder
+from decoupled.config import Config
+from decoupled.config.keys import Settings
+from decoupled.errors import InputError
+from decoupled.report.curves import Curves, read_curves
+from decoupled.report.gauges import TITLES
+from decoupled.studies.diagnosis import Finding, describe, diagnose
+
+POOR_HEAD = 0.3  # of the gradient explained
+MUCH_CORRECTED, HARDLY_CORRECTED = 0.2, 0.02  # of the update
+MUCH_CLIPPED, MUCH_KL = 0.3, 0.05
+
+
+def advise(path: Path, changes: Settings, batches: int) -> str:
+    config, curves = RunFolder(path).config(changes), read_curves(path / "metrics.jsonl")
+    mixing = config.mixing
+    is_measured = mixing.has_predictors or mixing.head != "none"
+    if not (is_measured or curves.steps):
+        raise InputError(f"{path} has logged no step, so there is nothing to diagnose")
+    findings = diagnose(path, changes, batches) if is_measured else []
+    sections = [_logged(config, curves), describe(findings) if findings else ""]
+    advice = " ".join(recommend(config, curves, findings))
+    closing = "Confirm any change by training with and without it."
+    sections.append(textwrap.fill(f"Recommendation: {advice} {closing}", 100))
+    return "\n\n".join(filter(None, sections))
+
+
+def recommend(config: Config, curves: Curves, findings: list[Finding]) -> Iterator[str]:
+    is_stale = any(curves.recent("lag").values())
+    if curves.recent("lambda_near"):
+        yield from _on_local_heads(config, curves)
+    elif is_stale:
+        yield _on_staleness(config, curves)
+    elif not findings:
+        yield from _on_backpropagation(config, curves)
+    if findings and not (is_stale and _suits_corrected(config, curves)):
+        yield from _on_predictors(config, findings)
+    if curves.recent("kl"):
+        yield _on_ppo(config, curves)
+
+
+def _is_reinforce(curves: Curves) -> bool:
+    return bool(curves.recent("length")) and not curves.recent("kl")
+
+
+def _suits_corrected(config: Config, curves: Curves) -> bool:
+    """It takes several groups, and targets that come with the batch."""
+    return config.runtime.groups > 1 and not (curves.recent("reward") or _is_reinforce(curves))
+
+
+def _logged(config: Config, curves: Curves) -> str:
+    columns = {TITLES[name]: own for name in TITLES if (own := curves.recent(name))}
+    parts = dict.fromkeys(part for own in columns.values() for part in own)
+    width = max(map(len, parts), default=0)
+
+    def row(part: str, cells: list[str]) -> str:
+        spaced = (f"{x:>{max(len(name), 6) + 2}}" for x, name in zip(cells, columns, strict=True))
+        return (part.ljust(width) + "".join(spaced)).rstrip()
+
+    lines = [row("", list(columns))]
+    for part in parts:
+        cells = [f"{own[part]:.3f}" if part in own else "" for own in columns.values()]
+        lines.append(row(part, cells))
+    title = (
+        f"Controller {config.mixing.controller}, lag {config.schedule.lag}. "
+        f"Logged, as means over the second half of {curves.steps} steps:"
+    )
+    return "\n".join([title, *lines]) if parts else ""
+
+
+def _on_local_heads(config: Config, curves: Curves) -> Iterator[str]:
+    mixing, explained = config.mixing, curves.recent("explained")
+    late = max((1 - share for share in curves.recent("synthetic").values()), default=0)
+    if mixing.lambda_near == 0 and (mixing.lambda_true == 0 or not curves.recent("lambda_true")):
+        yield (
+            "No correction comes back, so nothing checks the local heads. "
+            "Set mixing.lambda_near=adaptive to have them measured."
+        )
+        return
+    if poor := [group for group, share in explained.items() if share < POOR_HEAD]:
+        depth = "" if mixing.local_depth == "auto" else f" above {mixing.local_depth}"
+        larger = f"Raise mixing.local_depth{depth}, or use fewer groups."
+        yield (
+            f"The local head explains under {POOR_HEAD:.0%} of the gradient in {', '.join(poor)}. "
+            + (larger if mixing.local_head == "copy" else "Give mixing.local_head more layers.")
+        )
+    if late >= MUCH_CORRECTED:
+        fresher = "lower schedule.lag" if config.schedule.lag else "keep them"
+        if mixing.every != "auto" and mixing.every > 1:
+            fresher = f"set mixing.every={mixing.every // 2}"
+        elif mixing.every == "auto" and not poor:
+            fresher = "set mixing.every=1"
+        yield f"Late corrections make up to {late:.0%} of an update, so they matter: {fresher}."
+    elif not poor:
+        yield (
+            f"The local heads suffice: each explains at least {min(explained.values()):.0%} of its "
+            f"gradient, and late corrections make at most {late:.0%} of an update."
+        )
+        if late < HARDLY_CORRECTED:
+            yield "A larger mixing.every would save work and traffic."
+
+
+def _on_staleness(config: Config, curves: Curves) -> str:
+    age = max(curves.recent("lag").values())
+    stale = f"True gradients are applied up to {age:.3g} updates late, and nothing corrects that."
+    if _is_reinforce(curves) and config.runtime.groups > 1:
+        return f"{stale} Use loss.kind=ppo with mixing.controller=corrected, or lower schedule.lag."
+    if not _suits_corrected(config, curves):
+        return f"{stale} If it learns worse than at lag 0, lower schedule.lag or the learning rate."
+    early = " and schedule.early=true" * (not config.schedule.early)
+    return f"{stale} Set mixing.controller=corrected{early}."
+
+
+def _on_backpropagation(config: Config, curves: Curves) -> Iterator[str]:
+    yield "This is plain backpropagation: no gradient is late or synthetic."
+    if curves.recent("reward"):
+        yield "On noisy rewards, try mixing.head=linear, which predicts the head's gradient."
+    elif _suits_corrected(config, curves):
+        yield (
+            "The groups take turns; to have them work at once, set schedule.lag=1 and "
+            "mixing.controller=corrected."
+        )
+    else:
+        yield "Leave the mixing as it is."
+
+
+def _on_predictors(config: Config, findings: list[Finding]) -> Iterator[str]:
+    """A block whose λ is 1 mixes nothing itself; what it gains comes from blocks after it."""
+    mixing = config.mixing
+    head = findings[-1] if mixing.head != "none" and config.optimiser.head_lr != 0 else None
+    hidden = [finding for finding in findings if finding is not head]
+    active = [finding for finding in hidden if finding.chosen_lambda < 0.995]
+    if head:
+        action = "Keep it." if head.verdict == "helps" else "Try mixing.head=none."
+        yield f"The head's predictor {head.verdict}. {action}"
+    if hurt := [finding.block for finding in active if finding.verdict == "hurts"]:
+        safer = "none" if mixing.controller == "calibrated" else "calibrated"
+        yield f"Mixing raises the error in {', '.join(hurt)}. Set mixing.controller={safer}."
+    elif helped := [finding.block for finding in active if finding.verdict == "helps"]:
+        yield f"The mixed gradient has less error than the true one in {', '.join(helped)}."
+        yield "Some of that may be the head's doing." if head else "Keep those predictors."
+    elif hidden and mixing.has_predictors:
+        how = "make little difference" if active else "are not used"
+        yield f"The hidden predictors {how}; mixing.controller=none saves their cost."
+
+
+def _on_ppo(config: Config, curves: Curves) -> str:
+    kl, clipped = curves.recent("kl")[""], curves.recent("clipped").get("", 0)
+    measured = f"{clipped:.0%} of ratios are clipped, and the KL divergence is {kl:.3f}"
+    if clipped < MUCH_CLIPPED and kl < MUCH_KL:
+        return f"PPO's updates stay near the policy that played: {measured}."
+    keys = (
+        "schedule.policy_lag, " * bool(config.schedule.policy_lag) + "optimiser.lr or loss.epochs"
+    )
+    return f"PPO's updates stray far from the policy that played: {measured}. Lower {keys}."
