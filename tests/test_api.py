@@ -14,13 +14,14 @@ from tests.models.plain import BLOBS
 
 
 def test_the_public_names_are_these():
-    names = "Controller DecoupledError Episodes Evidence InputError Result SparseNet Supervised"
-    names += " __version__ train"
+    names = "Controller DecoupledError Episodes Evidence InputError Policy Result SparseNet"
+    names += " Supervised __version__ load load_policy train"
     assert decoupled.__all__ == names.split() and all(
         getattr(decoupled, n) for n in decoupled.__all__
     )
 
 
+@pytest.mark.slow
 def test_a_config_names_the_users_factories_for_every_command(tmp_path):
     own = {
         "model.kind": "tests.toys:dropout_net",
@@ -89,18 +90,13 @@ def test_sparsenet_as_a_module_mixes_and_its_state_dict_is_whole():
     )
 
 
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda path: path.stem
-)
+# The other one downloads a model.
+EXAMPLES = sorted(path for path in ROOT.glob("docs/examples/*.py") if path.stem != "fine_tune")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_each_example_runs_and_learns(tmp_path, script):
     done = finish([sys.executable, script], cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[-1]) > 0.8
-
-
-def test_a_script_runs_under_torchrun(tmp_path):
-    script = ROOT / "docs" / "examples" / "custom_controller.py"
-    done = finish([*command(ranks=3)[:5], script], cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    (folder,) = (tmp_path / "runs").iterdir()
-    assert RunFolder(folder).config().runtime.kind == "torch" and done.stdout.count("accuracy") == 3

@@ -30,7 +30,7 @@ def describe_split(config: Config) -> str:
         names = " ".join(plan.name.removeprefix("block.") for plan in plans)
         members.append(textwrap.fill(f"group {group}: {names}", 100, subsequent_indent="  "))
     notes = [
-        f"Cost is the share of the counted work. Traffic is to the next group, for inputs {shapes};",
+        f"Cost is a share of the counted work. Traffic is to the next group, for inputs {shapes};",
         "at most as much comes back with each gradient.",
     ]
     return "\n".join([*lines, "", *members, "", *notes])

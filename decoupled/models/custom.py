@@ -13,7 +13,6 @@ import torch
 from msgspec.msgpack import encode
 from torch import Tensor, nn
 
-from decoupled.batch import Nest
 from decoupled.config import Config, import_factory
 from decoupled.config.factories import LENT
 from decoupled.errors import InputError
@@ -68,7 +67,7 @@ def plan_custom(config: Config, signature: Signature) -> Network | None:
             step.name,
             _Builder(source, cutting, number, bool(signature.outputs)),
             sum(p.numel() for p in cutting.module(source.model, number).parameters()),
-            0,
+            step.activations,
             step.operations * cutting.scale,
             step.repeats,
             cutting.starts[number],
@@ -82,13 +81,6 @@ def plan_custom(config: Config, signature: Signature) -> Network | None:
     return Network(plans, cutting.steps[-1].unflatten)
 
 
-def survey_custom(
-    config: Config, network: Network, inputs: Nest, outputs: int | None
-) -> list[Plan] | None:
-    """A user's model has been tried on the example by the time that it is planned."""
-    return None
-
-
 def forget_model(network: Network, *, is_child: bool, has_loss: bool) -> None:
     """Free the whole model, once this process has built its own blocks.
 
@@ -97,6 +89,7 @@ def forget_model(network: Network, *, is_child: bool, has_loss: bool) -> None:
     """
     if isinstance(builder := network.plans[0].build, _Builder):
         source = builder.source
+        has_loss |= source.config.mixing.controller == "corrected"  # for the local head
         if is_child and source.config.model.kind in LENT:
             for parameter in source.given.parameters():
                 if parameter.is_floating_point() and (parameter.requires_grad or not has_loss):

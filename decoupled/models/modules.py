@@ -76,8 +76,8 @@ class ModuleBlock(Block):
     def trained(self) -> Named:
         return {name: self.weights.values[name] for name in self._trained}
 
-    def begin(self, step: int, *, training: bool = True, **options: Any) -> Tape:
-        tape = super().begin(step, training=training, **options)
+    def begin(self, step: int, *, training: bool = True) -> Tape:
+        tape = super().begin(step, training=training)
         if training and self._python and self._has_versions:
             tape.buffers = tape.buffers | self._python.capture()  # for a replay
         return tape

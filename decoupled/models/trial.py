@@ -27,6 +27,7 @@ class Step:
     structures: dict[bool, Structure] = field(default_factory=dict)
     meanings: dict[bool, Structure] | None = None  # the model's own, if a trace has flattened them
     shapes: list[torch.Size] = field(default_factory=list)  # of its outputs, in evaluation
+    activations: int = 0  # numbers that it puts out for each sample
     operations: float = 0.0
     repeats: bool = True
 
@@ -73,6 +74,8 @@ def try_blocks(
                 after = inputs[training] = _run(step, module, before)
             step.repeats &= _signature(before) == _signature(after)
         step.shapes = [x.shape for x in inputs[False]]
+        batch = example[0].shape[:1]
+        step.activations = sum(shape[1:].numel() for shape in step.shapes if shape[:1] == batch)
         step.operations = counter.get_total_flops() + sum(x.numel() for x in inputs[False])
 
 

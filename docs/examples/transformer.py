@@ -9,9 +9,19 @@ import decoupled
 TOKENS, WIDTH = 8, 32
 
 
-class Readout(nn.Linear):
-    def forward(self, sequence: torch.Tensor) -> torch.Tensor:
-        return super().forward(sequence.mean(1))
+class Finder(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed, self.readout = nn.Embedding(TOKENS, WIDTH), nn.Linear(WIDTH, TOKENS)
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(WIDTH, 2, 64, 0.0, batch_first=True) for _ in range(2)
+        )
+
+    def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+        x = self.embed(tokens)
+        for layer in self.layers:
+            x = layer(x)
+        return self.readout(x.mean(1))
 
 
 torch.manual_seed(0)
@@ -20,15 +30,14 @@ sequences, twice = torch.cat([distinct, distinct[:, :1]], 1), distinct[:, 0]
 task = decoupled.Supervised(
     TensorDataset(sequences[500:], twice[500:]), test=TensorDataset(sequences[:500], twice[:500])
 )
-layers = [nn.TransformerEncoderLayer(WIDTH, 2, 64, 0.0, batch_first=True) for _ in range(2)]
 
 result = decoupled.train(
-    [nn.Embedding(TOKENS, WIDTH), *layers, Readout(WIDTH, TOKENS)],
+    Finder(),
     task,
     {
         "steps": 200,
         "optimiser": {"kind": "AdamW", "lr": 3e-3, "schedule": "cosine"},
-        "runtime": {"kind": "zmq", "groups": 2},
+        "runtime": {"kind": "zmq", "groups": 2, "split": ["layers.1"]},
         "schedule.lag": 1,
     },
 )

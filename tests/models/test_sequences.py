@@ -206,6 +206,7 @@ def test_a_users_predictor_and_controller_are_used(train):
     assert made == [4] and metrics[1]["lambda"] == {"block1": 0.225}
 
 
+@pytest.mark.slow
 def test_resnet_18_in_three_groups_learns_asynchronously(train):
     from torchvision.models import resnet18
 
