@@ -199,7 +199,9 @@ def _timed(function: Callable[[], object], times: int, device: torch.device) -> 
 
 def _figures(folder: RunFolder, warm_up: int) -> Figures:
     lines, summary = folder.metrics(), folder.summary()
-    seconds = (lines[-1]["seconds"] - lines[warm_up - 1]["seconds"]) / (len(lines) - warm_up)
+    seconds = summary["seconds"] / len(lines)
+    if warm_up:
+        seconds = (lines[-1]["seconds"] - lines[warm_up - 1]["seconds"]) / (len(lines) - warm_up)
     usage = summary["usage"]
     figures = {
         "ms": 1000 * seconds,

@@ -130,11 +130,12 @@ class Suites:
             {} if self.own_config else {"model.layers": 16}
         )
         kinds: dict[str, Settings] = {
-            "backpropagation": _SYNCHRONOUS | {"steps": 70},
+            "backpropagation": _SYNCHRONOUS | {"steps": 100},
             "late backpropagation": _LATE | {"steps": 70},
             "corrected": {"mixing.controller": "corrected"},
         }
-        yield "The cost of corrected", self._runs("text", deep, kinds, warm_up=10, fresh=True)
+        # Whole runs are timed: at a long lag, the first row comes after many batches' work.
+        yield "The cost of corrected", self._runs("text", deep, kinds, warm_up=0, fresh=True)
 
     def wires(self) -> Comparisons:
         yield from links.wires(self._config("text", {"steps": 80}), 40)
@@ -260,7 +261,7 @@ class Suites:
     ) -> dict[str, Benchmark]:
         configs = {label: changed(self._config(name, common), own) for label, own in kinds.items()}
         return {
-            label: c.ours(each, max(1, min(warm_up, each.steps - 2)), fresh=fresh)
+            label: c.ours(each, min(warm_up, max(1, each.steps - 2)), fresh=fresh)
             for label, each in configs.items()
         }
 

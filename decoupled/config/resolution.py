@@ -50,7 +50,7 @@ def _conflicts(config: Config) -> list[tuple[object, str]]:
         ),
         (
             mixing.controller == "corrected" and not schedule.early,
-            "mixing.controller = 'corrected' applies its own gradient at once; set schedule.early=true",
+            "mixing.controller = 'corrected' needs schedule.early = true",
         ),
         (
             model.kind in ("sparse", "recurrent", "residual-sparse")
