@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import stats
-from torch import Tensor
 
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed
@@ -19,7 +18,9 @@ from decoupled.errors import InputError
 from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.memory import check_samples
 from decoupled.launcher.offline import play_through, trained_blocks
+from decoupled.losses.loss import Scores
 from decoupled.pipeline.coordinator import TASK_FILE
+from decoupled.pipeline.group import LOSS_FILE
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.stash import Stash
 from decoupled.report.animation import maze_frame, save_animation
@@ -47,11 +48,14 @@ class Evaluator:
         self._task, self._device = make_task(config), device_of(config.runtime, 0)
         self._greedy = greedy
         if isinstance(self._task, EpisodeTask):
-            self._task.load(folder.weights().get(TASK_FILE, {}))
+            self._task.load(folder.weights(lambda _: None).get(TASK_FILE, {}))
         elif greedy:
             raise InputError("--greedy needs a run on episodes")
         job = make_job(config, self._task)
         self._blocks, self._loss = trained_blocks(folder, job, self._device), job.loss(self._device)
+        if self._loss.weights:
+            learnt = folder.weights(lambda _: None).get(LOSS_FILE, {})
+            self._loss.weights.values |= {k: v.to(self._device) for k, v in learnt.items()}
         prepare_process(config.runtime.threads)
 
     def score(self, samples: int | None = None) -> Score:
@@ -59,12 +63,19 @@ class Evaluator:
         samples = samples or (10_000 if self._task.evaluates else 200)
         check_samples(self._task, samples, "--samples")
         with closing(self._task):
-            scores = torch.cat(list(self._scores(samples)))[:samples].double().numpy()
-        n, mean = len(scores), float(scores.mean())
-        if np.isin(scores, (0, 1)).all():
+            parts = list(self._scores(samples))
+        fields = (torch.cat(field)[:samples] for field in zip(*parts, strict=True))
+        scores, weights, _ = (field.double().numpy() for field in fields)
+            torch.cat(x)[:samples].double().numpy() for x in zip(*parts, strict=True)
+        )
+        n, mean = len(scores), float(np.average(scores, weights=weights))
+        if np.isin(scores, (0, 1)).all() and not np.ptp(weights):
             low, high = stats.binomtest(int(scores.sum()), n).proportion_ci(method="wilson")
             return Score(mean, low, high, n)
-        half = stats.t.ppf(0.975, n - 1) * scores.std(ddof=1) / math.sqrt(n) if n > 1 else math.inf
+        half = math.inf
+        if n > 1:
+            error = np.linalg.norm(weights * (scores - mean)) / weights.sum() * (n / (n - 1)) ** 0.5
+            half = stats.t.ppf(0.975, n - 1) * error
         return Score(mean, mean - half, mean + half, n)
 
     def animate(self, path: Path) -> None:
@@ -90,7 +101,7 @@ class Evaluator:
         play_through(episode, [Stash(self._blocks, 0, training=False)])
         save_animation(frames, path)
 
-    def _scores(self, samples: int) -> Iterator[Tensor]:
+    def _scores(self, samples: int) -> Iterator[Scores]:
         task, numbers = self._task, count()
         for trial in task.trials(0, samples, _PURPOSE):
             stash = Stash(self._blocks, next(numbers), training=False)
@@ -98,10 +109,10 @@ class Evaluator:
             assert trial.targets is not None
             with torch.no_grad():
                 scores = self._loss.score(stash.forward(trial.inputs.tensors), trial.targets.tree())
-            yield scores.values.cpu()
+            yield Scores(*(field.cpu() for field in scores))
         if isinstance(task, EpisodeTask):
             for batch in range(math.ceil(samples / self._config.task.batch)):
                 stash = Stash(self._blocks, batch, training=False)
                 outcome = play_through(task.perform(batch, _PURPOSE, self._greedy), [stash])
                 assert outcome.scores is not None
-                yield outcome.scores
+                yield Scores(outcome.scores, *torch.ones(2, len(outcome.scores)))
