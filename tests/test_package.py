@@ -2,8 +2,8 @@
 
 import os
 import sys
-import sysconfig
 import tomllib
+from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
@@ -11,6 +11,7 @@ from packaging.requirements import Requirement
 from decoupled.checkpoint.folder import RunFolder
 from tests.helpers import ROOT, finish
 
+DEPENDENCIES = str(Path(pytest.__file__).parents[1])
 PIP = [
     sys.executable,
     "-m",
@@ -29,6 +30,7 @@ from decoupled.cli import main
 assert "/site/" in main.__file__
 for name in sys.argv[1:]:
     settings = "steps=2 task.batch=4 task.eval_samples=8 runtime.device=cpu runtime.kind=sim"
+    settings += " loss.epochs=1" * (name == "popgym")
     flags = [word for setting in settings.split() for word in ("--set", setting)]
     sys.argv = ["decoupled", "train", name, "--run-dir", name, *flags]
     try:
@@ -56,7 +58,7 @@ def test_a_wheel_built_from_the_sdist_trains(tmp_path, sdist, compiler, kernel, 
     assert installed.returncode == 0, installed.stderr
     assert (tmp_path / "site/decoupled/py.typed").exists()
     # -S leaves out the hook by which this environment imports the checkout.
-    path = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])}
+    path = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), DEPENDENCIES])}
     words = [sys.executable, "-S", "-c", TRAIN, *configs]
     done = finish(words, cwd=tmp_path, env=os.environ | path)
     assert done.returncode == 0, done.stderr

@@ -29,7 +29,7 @@ dl { display: grid; grid-template-columns: fit-content(40%) minmax(0, 1fr); gap:
 dd { margin: 0 } dt, small, figcaption, summary { color: #555 } summary { cursor: pointer }
 pre { white-space: pre-wrap; font-size: 13px } .error { background: #fdeee4; padding: .6rem }
 .scroll { overflow-x: auto } meter { width: 4rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { margin-top: .8rem; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 td { white-space: nowrap } td small { display: block }
 th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal }
