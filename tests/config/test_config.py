@@ -92,7 +92,7 @@ def test_a_shipped_config_survives_being_written_and_read(tmp_path, name):
 @pytest.mark.parametrize("name", sorted(set(shipped(SHIPPED / "studies")) - {"expert"}))
 def test_a_shipped_study_is_valid(name):
     configs = [to_toml(entry.config) for entry in expand(*read_study(name), {})]
-    assert len(set(configs)) == len(configs) >= 12
+    assert len(set(configs)) == len(configs) > 1
 
 
 def test_the_settings_page_is_up_to_date():

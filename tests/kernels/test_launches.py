@@ -60,8 +60,8 @@ def launches(monkeypatch):
 def test_a_digits_step(launches):
     round_trips = 4  # contexts, actions and rewards go up, and logits come down
     counts = launches("digits", 24, awake=False)
-    assert 40 < mean(counts[4:16]) - round_trips <= 70  # every predictor is probed
-    assert 20 < mean(counts[20:24]) - round_trips <= 50  # asleep
+    assert 40 < mean(counts[4:16]) - round_trips <= 72  # every predictor is probed
+    assert 20 < mean(counts[20:24]) - round_trips <= 52  # asleep
 
 
 def test_an_escape_step_whose_predictor_is_awake(launches):

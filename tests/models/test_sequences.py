@@ -223,6 +223,7 @@ def test_resnet_18_in_three_groups_learns_asynchronously(train):
         "runtime.kind": "zmq",
         "checkpoint.every": 0,
         "optimiser.lr": 3e-4,
+        "mixing.controller": "calibrated",
     }
     result = train([*trunk, nn.Flatten(), head], task, settings)
     assert result.summary["final_score"] > 0.8 and result.metrics[-1]["lag"]["group0"] == 3
