@@ -66,8 +66,6 @@ class Evaluator:
             parts = list(self._scores(samples))
         fields = (torch.cat(field)[:samples] for field in zip(*parts, strict=True))
         scores, weights, _ = (field.double().numpy() for field in fields)
-            torch.cat(x)[:samples].double().numpy() for x in zip(*parts, strict=True)
-        )
         n, mean = len(scores), float(np.average(scores, weights=weights))
         if np.isin(scores, (0, 1)).all() and not np.ptp(weights):
             low, high = stats.binomtest(int(scores.sum()), n).proportion_ci(method="wilson")
