@@ -14,15 +14,21 @@ _DEFAULTS: dict[str, Any] = {"adjust_lr_fn": "match_rms_adamw"}  # so that one r
 
 
 def muon(
-    parameters: Named, embeddings: Collection[str], wiring: Wiring | None, lr: float, **options: Any
+    parameters: Named,
+    embeddings: Collection[str],
+    wiring: Wiring | None,
+    lr: float,
+    in_bfloat16: bool,
+    **options: Any,
 ) -> list[Optimizer]:
-    """`options` are those of `torch.optim.Muon`, and AdamW's `betas`."""
+    """`options` are those of `torch.optim.Muon`, and AdamW's `betas`. With `in_bfloat16`, plain
+    matrices go to PyTorch's own class, whose bfloat16 products are slow on most CPUs."""
     betas = options.pop("betas", (0.9, 0.999))
     hidden = [p for name, p in parameters.items() if name not in embeddings and _is_matrix(p)]
-    stacks = list(parameters.values()) if wiring else [p for p in hidden if p.ndim > 2]
+    matrices = [p for p in hidden if p.ndim == 2 and in_bfloat16]
+    stacks = list(parameters.values()) if wiring else [p for p in hidden if p not in {*matrices}]
     rest = [p for p in parameters.values() if p not in {*hidden, *stacks}]
-    matrices = [{"params": [p for p in hidden if p.ndim == 2]}]
-    plain = torch.optim.Muon(matrices, lr, **_DEFAULTS | options)
+    plain = torch.optim.Muon([{"params": matrices}], lr, **_DEFAULTS | options)
     split = wiring.matrices if wiring else lambda kernel: [kernel.flatten(1)[None]]
     decay = plain.defaults["weight_decay"]
     return [

@@ -20,6 +20,8 @@ from decoupled.tensors import Named
 
 _CLASSES = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
 _ADAMS = (torch.optim.Adam, torch.optim.AdamW)
+# Stored runs of these networks must resume to the same bits, and a fused step rounds differently.
+_OF_FORMAT_1 = ("sparse", "recurrent", "dense", "gru", "lstm")
 
 
 def make_optimisers(
@@ -31,7 +33,9 @@ def make_optimisers(
     try:
         if settings.kind.lower() == "muon":
             tables = [name for name, entry in catalogue_of(config).items() if entry.is_embedding]
-            return muon(parameters, tables, wiring, lr, **options)
+            # A user's model must end on the weights of their plain loop.
+            in_bfloat16 = ":" in config.model.kind or any(p.is_cuda for p in parameters.values())
+            return muon(parameters, tables, wiring, lr, in_bfloat16, **options)
         if is_pytorchs(config):
             options = _fused(config, factory, parameters) | options
             return [factory(list(parameters.values()), lr=lr, **options)]
@@ -100,13 +104,14 @@ def _factory(config: Config) -> Callable[..., Any]:
 
 
 def _fused(config: Config, factory: Any, parameters: Named) -> dict[str, bool]:
-    """On a CPU only Adam gains much, and the built-in networks keep their bits."""
+    """On a CPU only Adam gains much."""
     chosen = config.optimiser.options.keys() & {"fused", "foreach", "differentiable"}
     if chosen or not all(p.is_floating_point() for p in parameters.values()):
         return {}
     on_gpu = all(p.is_cuda for p in parameters.values())
+    keeps_bits = config.model.kind in _OF_FORMAT_1 and config.loss.kind != "ppo" and not on_gpu
     # SGD and Adagrad are often given sparse gradients, which no fused step takes.
-    return {"fused": True} if factory in _ADAMS and (on_gpu or ":" in config.model.kind) else {}
+    return {"fused": True} if factory in _ADAMS and not keeps_bits else {}
 
 
 def _from_factory(

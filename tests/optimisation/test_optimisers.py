@@ -62,6 +62,16 @@ def test_muon_takes_the_matrices_and_adamw_the_rest():
     torch.testing.assert_close(found, plain(values, make, range(4)), atol=0, rtol=0)
 
 
+def test_a_built_in_networks_matrices_take_muons_step_in_their_own_precision():
+    start, gradient = draw({"w": (6, 8)}, 9), draw({"w": (6, 8)}, 0)["w"]
+    found = descend(weights_of(start, {"optimiser.kind": "Muon"}), [0])["w"]
+    x = gradient / gradient.norm()
+    for _ in range(5):
+        x = 3.4445 * x - 4.775 * x @ x.T @ x + 2.0315 * x @ x.T @ x @ x.T @ x
+    expected = 0.99 * start["w"] - 0.1 * 0.2 * 8**0.5 * x
+    torch.testing.assert_close(found, expected, atol=1e-10, rtol=0)
+
+
 @pytest.mark.parametrize("adjust", ["match_rms_adamw", "original", "spectral_unclamped"])
 @pytest.mark.parametrize("flat", [True, False])
 def test_muon_treats_each_neuron_and_each_kernel_as_a_matrix(flat, adjust):
