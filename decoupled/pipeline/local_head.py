@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from torch import nn
 
 from decoupled.batch import Batch, Nest
-from decoupled.config import changed, import_factory
+from decoupled.config import Config, changed, import_factory
 from decoupled.errors import InputError
 from decoupled.models.block import Block, BlockContext, BlockState
 from decoupled.models.modes import evaluating
@@ -19,6 +19,16 @@ from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
 from decoupled.seeds import seeded_torch
 from decoupled.tensors import Gradients, Tensors, call_argument
+
+FASTER, STABLE_RATE = 3, 6e-3
+
+
+def head_rate(config: Config, lr: float) -> float:
+    """A head that learns faster than its group gives it a better gradient, up to the rate at
+    which Adam becomes unsteady."""
+    if config.mixing.local_lr != "auto":
+        return lr * config.mixing.local_lr
+    return lr if config.loss.kind == "ppo" else max(lr, min(FASTER * lr, STABLE_RATE))
 
 
 class LocalHead:
@@ -75,9 +85,9 @@ class LocalHead:
     def _context(self, number: int) -> BlockContext:
         """A copy has its original's name, and so starts with its weights."""
         context = self._job.context(number, self._device)
-        config, factor = context.config, context.config.mixing.local_lr
+        config = context.config
         settings = {"schedule.lag": 0, "schedule.policy_lag": 0, "optimiser.predict_weights": False}
-        rate = {"optimiser.lr": context.lr * factor, "optimiser.head_lr": "same"}
+        rate = {"optimiser.lr": head_rate(config, context.lr), "optimiser.head_lr": "same"}
         own = changed(config, settings | rate)
         return dataclasses.replace(context, config=own, passes_down=True)
 

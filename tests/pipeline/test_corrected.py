@@ -16,6 +16,7 @@ from decoupled.config import load_config
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.corrected import CorrectedState
 from decoupled.pipeline.job import make_job
+from decoupled.pipeline.local_head import head_rate
 from decoupled.pipeline.serialisation import unpack_state
 from decoupled.tasks.factory import make_task
 from tests.helpers import bits, run_groups, small, train
@@ -74,6 +75,21 @@ def test_with_both_lambdas_0_it_is_purely_local_learning(tmp_path, lag):
     ends = {"mixing.lambda_near": 0, "mixing.lambda_true": 0, "schedule.lag": lag}
     found = trained(tmp_path, ends).model
     torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "lr", "expected"),
+    [
+        ("text", "auto", 1e-4, 3e-4),
+        ("text", "auto", 3e-3, 6e-3),
+        ("text", "auto", 0.1, 0.1),
+        ("text", 0.5, 1e-4, 5e-5),
+        ("popgym", "auto", 1e-3, 1e-3),
+    ],
+)
+def test_a_head_learns_faster_than_its_group_where_that_is_safe(name, setting, lr, expected):
+    config = load_config(name, {"mixing.local_lr": setting})
+    assert head_rate(config, lr) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", ["zmq", "torch"])

@@ -46,8 +46,11 @@ class MixingConfig:
     local_depth: int | Literal["auto"] = setting(
         "auto", "`corrected`: next blocks in a copied head. auto: 2 for SparseNet, else 1.", least=0
     )
-    local_lr: float = setting(
-        1.0, "`corrected`: factor on the local heads' learning rate.", least=0
+    local_lr: float | Literal["auto"] = setting(
+        "auto",
+        "`corrected`: factor on the local heads' learning rate. auto: from 1 to 3, as near as it "
+        "can come to a rate of 6e-3; 1 under `ppo`.",
+        least=0,
     )
     every: int | Literal["auto"] = setting(
         "auto",
