@@ -18,7 +18,7 @@ from decoupled.processes import follow_parent
 from decoupled.tasks.envs.statistics import Statistics
 from decoupled.tasks.envs.vector import LocalEnvironments, Stepped
 
-_SECONDS_TO_CLOSE = 2
+_SECONDS_TO_CLOSE, _POLL_SECONDS = 2, 0.2
 
 
 class WorkerError(Exception):
@@ -93,11 +93,11 @@ class WorkerEnvironments:
         return answers
 
     def _answer(self, worker: int) -> Any:
-        awake = time.monotonic()
-        while not self._pipes[worker].poll(0.2):
-            if psutil.Process(self._processes[worker].pid).status() != psutil.STATUS_STOPPED:
-                awake = time.monotonic()
-            elif time.monotonic() - awake > self._timeout:
+        stopped = 0.0  # counted in polls, so that a suspension of the whole job does not count
+        while not self._pipes[worker].poll(_POLL_SECONDS):
+            status = psutil.Process(self._processes[worker].pid).status()
+            stopped = stopped + _POLL_SECONDS if status == psutil.STATUS_STOPPED else 0.0
+            if stopped > self._timeout:
                 raise RunError(f"environment worker {worker} is frozen")
         answer = self._pipes[worker].recv()
         if isinstance(answer, _Failure):
