@@ -46,6 +46,13 @@ class Routines:
         y = w @ x if scale == 1 else (w @ x).mul_(scale)
         return y if bias is None else y + bias
 
+    def affine_backward(
+        self, g: Tensor, w: Tensor | None, x: Tensor | None, scale: float
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The gradients of `affine` at w, if x is given, and at x, if w is."""
+        g = g * scale
+        return None if x is None else g @ x.T, None if w is None else w.T @ g
+
     def slot_logits(self, x: Tensor, both: Tensor, biases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From [features, samples] and the keys and maps, [2, outputs, slots, features]: the
         logits, [outputs, samples], and the shares and the values, [outputs, slots, samples]."""

@@ -95,9 +95,11 @@ class Trial:
         head = normal(2, _ACTIONS, slots, features) * scale, normal(_ACTIONS, slots)
         g, p = self._gradient, self._gradient + normal(*self._gradient.shape)
         running, number = Products(self._lam - 1, self._lam, self._lam, self._lam[0]), self._lam[0]
+        pulled = routines.affine_backward(noise, head[0][0, :, 0], x, 0.5)
         return {
             "embed": routines.embed(logits.T, *embedding),
             "affine": tuple(routines.affine(noise, x.T, 0.5, bias) for bias in (None, number)),
+            "affine_backward": tuple(each for each in pulled if each is not None),
             "slot_logits": routines.slot_logits(x, *head),
             "track": (running := routines.track(running, g, p, 0.5)),
             "calibrate": routines.calibrate(running, 0.75),

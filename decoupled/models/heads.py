@@ -28,10 +28,15 @@ class LinearHead(Block):
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None
-        g = gradients[0].T * self._scale  # [outputs, samples]
-        if learn:
-            self.weights.add("keys", g @ tape.joined(tape.inputs))
-        return ((tape.values["keys"].T @ g).T,) if self.context.passes_down else ()
+        at_keys, at_input = self.context.kernel.routines.affine_backward(
+            gradients[0].T,
+            tape.values["keys"] if self.context.passes_down else None,
+            tape.joined(tape.inputs).T if learn else None,
+            self._scale,
+        )
+        if at_keys is not None:
+            self.weights.add("keys", at_keys)
+        return () if at_input is None else (at_input.T,)
 
 
 class SlotHead(Block):

@@ -26,7 +26,7 @@ from decoupled.pipeline.stash import Stash, StashState
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.pipeline.update import Updater
 from decoupled.processes import return_freed_memory
-from decoupled.tensors import Gradients, add_gradients, map_tensors
+from decoupled.tensors import Gradients, add_gradients, join, map_tensors
 
 LOSS_FILE = "loss"
 
@@ -213,8 +213,8 @@ class Group(Node):
                 stash.seed, metrics = self.loss.gradient(stash.output(), stash.step)
                 if not self.blocks[-1].mixer:
                     stash.labels = replace(stash.labels, targets=None)
-                values = [value.detach() for value in metrics.values()]
-                numbers = torch.stack(values) if values else torch.empty(0)
+                values = [value.detach()[None] for value in metrics.values()]
+                numbers = join(values) if values else torch.empty(0)
                 self.send(COORDINATOR, m.LossReport(stash.step, tuple(metrics), numbers))
 
     def _infer(self, request: m.Inference) -> None:

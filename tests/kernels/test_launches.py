@@ -16,6 +16,7 @@ from tests.kernels.interpreter import interpreted, needs_triton
 
 pytestmark = [needs_triton, pytest.mark.slow]
 QUIET = {"runtime.kind": "sim", "runtime.kernel": "triton", "task.eval_every": 10**6}
+REINFORCE = {"loss.kind": "reinforce", "mixing.controller": "calibrated"}
 
 
 class ByStep(Counter):
@@ -37,7 +38,7 @@ def launches(monkeypatch):
     0.5. The count depends on values only through the predictors' sleep, which a setting decides,
     the head's λ, where 0.5 is the dearer case, and the episodes' length."""
 
-    def count(name, steps, *, awake):
+    def count(name, steps, *, awake, changes=()):
         def launch(_, program, arguments):
             assert all(a.is_cuda for a in arguments if isinstance(a, torch.Tensor)), program
             gpus.launches.append(program)
@@ -50,7 +51,8 @@ def launches(monkeypatch):
 
         with simulated_gpus(1) as gpus, interpreted(launch):
             run, gpus.run, gpus.launches = gpus.run, filled, ByStep()
-            train(load_config(name, QUIET | {"steps": steps, "mixing.wake_at": 1 - awake}))
+            settings = QUIET | dict(changes) | {"steps": steps, "mixing.wake_at": 1 - awake}
+            train(load_config(name, settings))
         return [gpus.launches[step] for step in range(steps)]
 
     monkeypatch.setattr(torch.cuda, "device_of", nullcontext)
@@ -60,12 +62,12 @@ def launches(monkeypatch):
 def test_a_digits_step(launches):
     round_trips = 4  # contexts, actions and rewards go up, and logits come down
     counts = launches("digits", 24, awake=False)
-    assert 40 < mean(counts[4:16]) - round_trips <= 72  # every predictor is probed
+    assert 40 < mean(counts[4:16]) - round_trips <= 354 / 5  # every predictor is probed
     assert 20 < mean(counts[20:24]) - round_trips <= 52  # asleep
 
 
 def test_an_escape_step_whose_predictor_is_awake(launches):
     """Two batches are played at once, so two steps share their forward passes unevenly."""
     round_trips = 2 * 79  # for each time step, observations go up and logits come down
-    counts = launches("escape", 5, awake=True)
+    counts = launches("escape", 5, awake=True, changes=REINFORCE)
     assert 4 * 79 < mean(counts[2:4]) - round_trips <= 700

@@ -32,6 +32,12 @@ class TritonRoutines(Routines):
             return w.new_empty(len(w), x.shape[1]).addmm_(w, x, beta=0, alpha=scale)
         return torch.addmm(bias, w, x, alpha=scale)
 
+    def affine_backward(
+        self, g: Tensor, w: Tensor | None, x: Tensor | None, scale: float
+    ) -> tuple[Tensor | None, Tensor | None]:
+        at_w = None if x is None else self.affine(g, x.T, scale)
+        return at_w, None if w is None else self.affine(w.T, g, scale)
+
     def slot_logits(self, x: Tensor, both: Tensor, biases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         (features, n), (outputs, slots) = x.shape, biases.shape
         if slots > ends.SLOTS.value:
