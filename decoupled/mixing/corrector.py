@@ -37,11 +37,11 @@ class Source(Struct):
         self.mean = self.mean.lerp(residual, rate)
         self.step = step
 
-    def weight(self, setting: float | Literal["adaptive"]) -> Tensor:
-        """λ."""
+    def weight(self, setting: float | Literal["adaptive"], discount: float = 1.0) -> Tensor:
+        """λ. An adaptive one is at most `discount`."""
         if setting != "adaptive":
             return self.sums.new_full((), setting)
-        return (self.sums[0] / self.sums[1].clamp(min=_TINY)).clamp(0, 1)
+        return (self.sums[0] / self.sums[1].clamp(min=_TINY)).clamp(0, 1) * discount
 
 
 class Agreement(Struct):

@@ -152,7 +152,12 @@ class Corrected(Rule):
 
     def _read_levels(self) -> None:
         settings, agreement = self._settings, self._agreement
-        lambdas = [self._near.weight(settings.lambda_near), self._true.weight(settings.lambda_true)]
+        # To follow the later source is to slow the group, and so all that the nearer one teaches.
+        discount = ((1 + SLOWING * self._delays[0]) / (1 + SLOWING * self._delays[1])) ** 2
+        lambdas = [
+            self._near.weight(settings.lambda_near),
+            self._true.weight(settings.lambda_true, discount),
+        ]
         sizes = [agreement.sums[1], *(s.mean @ s.mean for s in (self._near, self._true))]
         numbers = read_back(torch.stack([self._trust(), *lambdas, *sizes, agreement.explained()]))
         trust, near, true = numbers[0], *(x * (x >= SETTLED) for x in numbers[1:3])
