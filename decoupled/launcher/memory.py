@@ -35,7 +35,7 @@ def check_sizes(config: Config, task: Task) -> None:
         check_samples(task, config.task.eval_samples, "task.eval_samples")
     if ":" in config.model.kind or config.model.layers < max(_MANY_LAYERS, runtime.groups - 2):
         return
-    signature = Signature.of(task.example(), task.outputs)
+    signature = Signature.of(task.example(), task.outputs, task.positions)
     plans, count = plan_network(config.model, signature).plans, runtime.groups
     shares = [plans[len(plans) * g // count : len(plans) * (g + 1) // count] for g in range(count)]
     if runtime.split:

@@ -74,9 +74,9 @@ def plan_custom(config: Config, signature: Signature) -> Network | None:
         )
         for number, step in enumerate(cutting.steps)
     ]
-    shape = cutting.steps[-1].shapes[0][1:]
-    if signature.outputs and shape != (signature.outputs,):
-        wanted, found = ["batch", signature.outputs], ["batch", *shape]
+    wanted = ["batch", signature.outputs, *signature.positions]
+    found = ["batch", *cutting.steps[-1].shapes[0][1:]]
+    if signature.outputs and found != wanted:
         raise InputError(f"the task needs an output of shape {wanted}, not {found}")
     return Network(plans, cutting.steps[-1].unflatten)
 

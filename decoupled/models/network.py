@@ -34,12 +34,15 @@ class Signature(Struct, frozen=True):
     layout: Any  # of their `Nest`
     outputs: int  # the width that the network must end in; 0 if the task sets none
     rows: bytes = b""  # the start of that batch, on which a user's model is tried
+    positions: tuple[int, ...] = ()  # the dimensions after that width
 
     @classmethod
-    def of(cls, example: Nest, outputs: int | None) -> "Signature":
+    def of(cls, example: Nest, outputs: int | None, positions: tuple[int, ...] = ()) -> "Signature":
         shapes = tuple(tuple(x.shape) for x in example.tensors)
         dtypes = tuple(str(x.dtype).removeprefix("torch.") for x in example.tensors)
-        return cls(shapes, dtypes, example.layout, outputs or 0, pack_rows(example.tensors))
+        return cls(
+            shapes, dtypes, example.layout, outputs or 0, pack_rows(example.tensors), positions
+        )
 
 
 @dataclass(frozen=True)

@@ -120,7 +120,7 @@ class Job:
 def make_job(config: Config, task: Task) -> Job:
     """Check all that can be checked before a process starts, and split the blocks."""
     config, example = with_controller(config, not task.late_targets), task.example()
-    signature = Signature.of(example, task.outputs)
+    signature = Signature.of(example, task.outputs, task.positions)
     network = _plan(config, signature)
     plans = network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)

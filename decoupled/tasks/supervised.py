@@ -76,7 +76,8 @@ class SupervisedTask(Task):
         self.loss = self.criterion.spec(config)
         self._loss_at_first = Reach(self.criterion.loss)
         self._example: Nest | None = None
-        self._example = self._parts(first)[0]
+        self._example, target, _ = self._parts(first)
+        self.positions = tuple(target.shape[1:]) if outputs else ()
 
     def play(self, step: int) -> Play:
         inputs, target, samples = self._parts(self._data.batch(step))

@@ -74,6 +74,7 @@ class Task(ABC):
     redraw = 0  # above 0, a step has the same inputs as at 0, but other actions and noise
     length = 1  # the most time steps in a batch
     outputs: int | None = None  # the width that the network must end in, if the task sets one
+    positions: tuple[int, ...] = ()  # the output's further dimensions, if it has one for each
     notes: tuple[str, ...] = ()  # things to tell the user at the start
 
     def __init__(self, config: Config) -> None:
