@@ -1,7 +1,8 @@
 """The arithmetic of `corrected`: a synthetic gradient now, and two later corrections to it.
 
-    update(t) = trust own(t) + λ_near M[near - trust own](t - lag) + λ_true M[true - near](t - D)
+    update(t) = own(t) + λ_near M[near - own](t - lag) + λ_true M[true - near](t - D)
 
+Here own and near are each scaled by their trust.
 Gradients here are flat: all of a group's parameters in one vector.
 """
 
@@ -12,6 +13,7 @@ from msgspec import Struct
 from torch import Tensor
 
 DECAY = 0.95  # of the controller's sums, for each corrected batch
+POOR = 0.1  # an estimate that explains less than this is of no use alone
 _TINY = 1e-37
 
 
@@ -37,24 +39,31 @@ class Source(Struct):
         self.mean = self.mean.lerp(residual, rate)
         self.step = step
 
-    def weight(self, setting: float | Literal["adaptive"], discount: float = 1.0) -> Tensor:
-        """λ. An adaptive one is at most `discount`."""
+    def weight(
+        self, setting: float | Literal["adaptive"], before: "Agreement", discount: float = 1.0
+    ) -> Tensor:
+        """λ. An adaptive one is at most `discount`, but 1 if the estimate `before` is poor."""
         if setting != "adaptive":
             return self.sums.new_full((), setting)
-        return (self.sums[0] / self.sums[1].clamp(min=_TINY)).clamp(0, 1) * discount
+        factor = (self.sums[0] / self.sums[1].clamp(min=_TINY)).clamp(0, 1)
+        return torch.where(before.is_poor(), 1.0, factor * discount)
 
 
 class Agreement(Struct):
-    """How well a group's own gradient has matched the best estimate that came back."""
+    """How well an estimate of the gradient has matched the best one that came back."""
 
-    sums: Tensor  # running <own, best>, |own|² and |best|²
+    sums: Tensor  # running <estimate, best>, |estimate|² and |best|²
 
-    def observe(self, own: Tensor, best: Tensor) -> None:
-        self.sums = torch.stack([own @ best, own @ own, best @ best]).lerp(self.sums, DECAY)
+    def observe(self, estimate: Tensor, best: Tensor) -> None:
+        batch = torch.stack([estimate @ best, estimate @ estimate, best @ best])
+        self.sums = batch.lerp(self.sums, DECAY)
 
     def trust(self) -> Tensor:
-        """The least-squares factor of `own` on the best estimate; 1 until there is one."""
+        """The least-squares factor of the estimate on the best one; 1 until there is one."""
         return torch.where(self.sums[1] > 0, self.sums[0] / self.sums[1], 1.0).clamp(0, 1)
 
     def explained(self) -> Tensor:
         return self.trust() * self.sums[0] / self.sums[2].clamp(min=_TINY)
+
+    def is_poor(self) -> Tensor:
+        return (self.sums[2] > 0) & (self.explained() < POOR)

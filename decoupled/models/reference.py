@@ -76,3 +76,10 @@ def projection(inputs: int, width: int) -> nn.Module:
 
 def bottleneck(inputs: int, hidden: int, outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
+
+
+def far_memory() -> nn.Module:
+    """For `recall` at 14 × 14, with two blocks before the GRU. In groups of their own, neither the
+    first's linear head nor the second's can know the answer."""
+    encoder = bottleneck(196, 64, 12), Residual(12, 24)
+    return nn.Sequential(*encoder, Memory(12, 64), Residual(64, 64), ReadOut(64, 10))

@@ -6,7 +6,7 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
-from decoupled.mixing.corrector import Agreement, Source
+from decoupled.mixing.corrector import POOR, Agreement, Source
 from decoupled.models.block import Block, BlockState
 from decoupled.optimisation.rates import rate_schedule
 from decoupled.pipeline.job import Job
@@ -19,7 +19,7 @@ from decoupled.tensors import Gradients, add_gradients
 
 SLOWING = 0.25  # the rate is divided by 1 + SLOWING × the mean delay of the update
 SETTLED = 0.02  # a λ below this counts as 0
-EVERY, POOR = 4, 0.1  # auto corrects every batch while a head explains less than this
+EVERY = 4  # under auto, unless the head is poor
 FIRST_PROBES, PROBE_EVERY = 16, 4  # in corrected batches
 
 
@@ -41,7 +41,7 @@ class CorrectedState(Struct, frozen=True):
     head: list[BlockState]
     near: Source
     true: Source
-    agreement: Agreement
+    agreements: tuple[Agreement, Agreement]
     levels: dict[str, float]
 
 
@@ -70,7 +70,8 @@ class Corrected(Rule):
         size = sum(shape.numel() for _, _, shape in self._layout)
         self._zero = torch.zeros(size, dtype=context.dtype, device=context.device)
         self._near, self._true = Source.start(self._zero), Source.start(self._zero)
-        self._agreement = Agreement(self._zero.new_zeros(3))
+        self._own_agreement = Agreement(self._zero.new_zeros(3))
+        self._near_agreement = Agreement(self._zero.new_zeros(3))
         self._update: Tensor | None = None
         self._levels: dict[str, float] = {}
         self._is_stale = True
@@ -107,19 +108,24 @@ class Corrected(Rule):
         minus_own = tuple(None if g is None else -g for g in stash.seed or ())
         at_input, change = self._pull_back(stash, add_gradients(synthetic, minus_own))
         own = stash.notes["own"]
-        near = stash.notes["best"] = own + change
+        near = stash.notes["near estimate"] = own + change
         if self._farthest == Reply.NEAR or self._settings.lambda_true == 0:
-            self._agreement.observe(own, near)
-        residual = near - stash.notes["trust"] * own
+            self._own_agreement.observe(own, near)
+        trust = stash.notes["near trust"] = self._near_agreement.trust()
+        residual = trust * near - stash.notes["trust"] * own
         self._observe(self._near, self._delays[0], stash.step, residual, stash.notes["near"])
         return at_input
 
     def late_part(self, stash: Stash, true: Gradients) -> Gradients:
         if stash.wanted < Reply.TRUE:
             return ()
-        at_input, residual = self._pull_back(stash, true)
+        at_input, change = self._pull_back(stash, true)
+        near = stash.notes["near estimate"]
+        whole = near + change
         if self._settings.lambda_true != 0:
-            self._agreement.observe(stash.notes["own"], stash.notes["best"] + residual)
+            self._own_agreement.observe(stash.notes["own"], whole)
+            self._near_agreement.observe(near, whole)
+        residual = whole - stash.notes["near trust"] * near
         self._observe(self._true, self._delays[1], stash.step, residual, stash.notes["true"])
         return at_input
 
@@ -141,22 +147,22 @@ class Corrected(Rule):
         return self._levels
 
     def state(self) -> CorrectedState:
-        return CorrectedState(
-            self.head.state(), self._near, self._true, self._agreement, self._levels
-        )
+        agreements = self._own_agreement, self._near_agreement
+        return CorrectedState(self.head.state(), self._near, self._true, agreements, self._levels)
 
     def restore(self, state: CorrectedState) -> None:
         self.head.restore(state.head)
-        self._near, self._true, self._agreement = state.near, state.true, state.agreement
+        self._near, self._true = state.near, state.true
+        self._own_agreement, self._near_agreement = state.agreements
         self._levels, self._is_stale = state.levels, not state.levels
 
     def _read_levels(self) -> None:
-        settings, agreement = self._settings, self._agreement
+        settings, agreement = self._settings, self._own_agreement
         # To follow the later source is to slow the group, and so all that the nearer one teaches.
         discount = ((1 + SLOWING * self._delays[0]) / (1 + SLOWING * self._delays[1])) ** 2
         lambdas = [
-            self._near.weight(settings.lambda_near),
-            self._true.weight(settings.lambda_true, discount),
+            self._near.weight(settings.lambda_near, agreement),
+            self._true.weight(settings.lambda_true, self._near_agreement, discount),
         ]
         sizes = [agreement.sums[1], *(s.mean @ s.mean for s in (self._near, self._true))]
         numbers = read_back(torch.stack([self._trust(), *lambdas, *sizes, agreement.explained()]))
@@ -173,7 +179,7 @@ class Corrected(Rule):
     def _trust(self) -> Tensor:
         if self._settings.lambda_near == 0:
             return self._zero.new_ones(())
-        return self._agreement.trust()
+        return self._own_agreement.trust()
 
     def _observe(
         self, source: Source, delay: int, step: int, residual: Tensor, then: Tensor

@@ -145,7 +145,7 @@ def test_a_batch_with_no_correction_has_no_stash_and_no_message_back():
 def test_a_source_whose_lambda_is_0_is_only_probed():
     """With one group after it, a head is an exact copy of that group, and needs no correction."""
     two = {"runtime__groups": 2, "model__layers": 2, "mixing__every": 1, "steps": 16 + 40}
-    assert traffic(**two)[0][0] == 16 + 40 // 4
+    assert traffic(mixing__local_lr=1, **two)[0][0] == 16 + 40 // 4
 
 
 def test_heads_copy_the_next_blocks_the_changes_of_shape_and_the_last():
