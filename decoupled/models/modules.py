@@ -274,6 +274,8 @@ class CellBlock(ModuleBlock):
     """A GRU or LSTM cell, whose state goes from time step to time step."""
 
     def _call(self, own: _Pass, inputs: Tensors, packing: Packing | None) -> Tensors:
+        if packing and packing.sizes[1:] and not (packing.rows or own.state) and inputs[0].is_cpu:
+            return (self._whole_sequences(own, inputs[0], packing.sizes),)
         outputs = []
         for x, rows in time_steps(inputs[0], packing, len(own.state[0]) if own.state else None):
             state = own.state if rows is None else tuple(s[rows] for s in own.state)
@@ -281,6 +283,20 @@ class CellBlock(ModuleBlock):
             own.state = as_tensors(output, self.name)
             outputs.append(own.state[0])
         return (join(outputs),)
+
+    def _whole_sequences(self, own: _Pass, x: Tensor, sizes: tuple[int, ...]) -> Tensor:
+        """The operator behind `nn.GRU` and `nn.LSTM`, which takes all inputs in one product. On a
+        GPU it would want the weights in one flat buffer."""
+        cell: Any = self._module
+        weights = [cell.weight_ih, cell.weight_hh, cell.bias_ih, cell.bias_hh]
+        zero = x.new_zeros(1, sizes[0], cell.hidden_size)
+        is_gru = isinstance(cell, nn.GRUCell)
+        layer: Any = torch.gru if is_gru else torch.lstm
+        start = zero if is_gru else (zero, zero)
+        # It has biases, one layer, no dropout, training mode and one direction.
+        output, *last = layer(x, torch.tensor(sizes), start, weights, True, 1, 0.0, True, False)
+        own.state = tuple(state[0, : sizes[-1]] for state in last)
+        return output
 
 
 def is_of_format_1(saved: Iterable[str], known: Collection[str]) -> bool:
