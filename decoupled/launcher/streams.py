@@ -25,11 +25,15 @@ _guarded: dict[str, _Forgiving] = {}
 
 
 def guard_streams() -> None:
-    """From now on, no write to stdout or stderr fails in this process or in its forks."""
+    """From now on, no write to stdout or stderr fails in this process or in its forks.
+
+    A stream that is no file, such as a notebook's, is left as it is.
+    """
     for number, name in ((1, "stdout"), (2, "stderr")):
-        if name in _guarded:
+        old = getattr(sys, name)
+        if name in _guarded or not isinstance(old, io.TextIOWrapper | None):
             continue
-        if (old := getattr(sys, name)) is None:
+        if old is None:
             _discard(number)  # else the next file to be opened would take the closed one's place
         _guarded[name] = raw = _Forgiving(number, "w", closefd=False)
         stream = io.TextIOWrapper(
@@ -44,7 +48,7 @@ def guard_streams() -> None:
 def lost_output() -> OSError | None:
     """Why stdout is not whole, if someone still wanted it: a full disk, say."""
     sys.stdout.flush()
-    return _guarded["stdout"].failure if _guarded else None
+    return _guarded["stdout"].failure if "stdout" in _guarded else None
 
 
 def _discard(number: int) -> None:

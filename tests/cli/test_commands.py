@@ -6,6 +6,7 @@ import pty
 import re
 import resource
 import subprocess
+import sys
 
 import pytest
 from PIL import Image
@@ -149,3 +150,14 @@ def test_a_measured_split_is_written_to_the_config(tmp_path):
         list(config.runtime.split) == summary["split"] and bits(config) == summary["weights_sha256"]
     )
     assert json.loads((tmp_path / "summary.json").read_text())["versions"]["torch"]
+
+
+def test_a_program_that_calls_main_can_catch_its_output():
+    program = (
+        "import contextlib, io; from decoupled.cli.main import main\n"
+        "with contextlib.redirect_stdout(caught := io.StringIO()):\n"
+        "    with contextlib.suppress(SystemExit): main()\n"
+        "print('digits' in caught.getvalue())"
+    )
+    done = finish([sys.executable, "-c", program, "configs"])
+    assert done.stdout == "True\n", done.stderr
