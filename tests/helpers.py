@@ -176,3 +176,8 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def extra(*values):
+    """A case that is left out of CI, for its time."""
+    return pytest.param(*values, marks=pytest.mark.extra)

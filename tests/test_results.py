@@ -15,7 +15,7 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.tasks.factory import make_task
 from tests import toys
 from tests.fuzz import STORED
-from tests.helpers import ROOT, command, finish, small, train
+from tests.helpers import ROOT, command, extra, finish, small, train
 from tests.plain import X, Y, assert_same, loop, network, run
 
 TASK = decoupled.Supervised(TensorDataset(X, Y))
@@ -94,7 +94,7 @@ os.write(1, f"{json.dumps(seen)}\\n".encode())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [0, 2])
+@pytest.mark.parametrize("ranks", [0, extra(2)])
 def test_no_folder_appears_unasked(tmp_path, ranks):
     (tmp_path / "script.py").write_text(SCRIPT)
     python = command(ranks=ranks)[:5] if ranks else [sys.executable]

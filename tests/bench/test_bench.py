@@ -12,7 +12,7 @@ from decoupled.bench.runner import interleave
 from decoupled.config import load_config
 from decoupled.launcher.costs import Cost
 from decoupled.tasks.factory import make_task
-from tests.helpers import CPU, SIZES, as_flags, command, finish, run_groups, small
+from tests.helpers import CPU, SIZES, as_flags, command, extra, finish, run_groups, small
 
 
 @pytest.mark.parametrize(("name", "fit"), [("digits", "before"), ("escape", "after")])
@@ -67,7 +67,9 @@ def test_the_virtual_clock_agrees_with_arithmetic(lag, links, milliseconds):
     assert 1000 * predicted == pytest.approx(milliseconds, rel=0.01)
 
 
-@pytest.mark.parametrize(("suites", "ranks"), [(["operators", "sleep"], 0), (["pipelining"], 3)])
+@pytest.mark.parametrize(
+    ("suites", "ranks"), [(["operators", "sleep"], 0), extra(["pipelining"], 3)]
+)
 def test_the_command_writes_a_table_json_and_a_plot(tmp_path, suites, ranks):
     flags = as_flags(SIZES | {"task.data": "digits", "steps": 8})
     done = finish(

@@ -17,6 +17,7 @@ from tests.helpers import (
     alive,
     bits,
     command,
+    extra,
     finish,
     reached,
     small,
@@ -29,7 +30,10 @@ from tests.helpers import (
 both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
 
 
-@pytest.mark.parametrize(("kind", "name"), KINDS)
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("zmq", "escape"), ("torch", "digits"), extra("zmq", "digits"), extra("torch", "escape")],
+)
 def test_a_few_faults_of_the_campaign(tmp_path, kind, name):
     assert len(broken_run(kind, name, 2, random.Random(kind + name), tmp_path)) == 2
 
@@ -40,7 +44,7 @@ def test_mutated_input_is_read_or_refused(target):
     assert outcomes["read"] and outcomes["refused"]
 
 
-@both_tasks
+@pytest.mark.parametrize("name", ["digits", extra("escape")])
 def test_torchrun_restarts_after_a_killed_rank(tmp_path, name):
     changes = {"steps": 100, "checkpoint__every": 10, "runtime__groups": 2}
     with started(
@@ -137,7 +141,7 @@ def machines():
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
-@pytest.mark.parametrize("kind", ["zmq", "torch"])
+@pytest.mark.parametrize("kind", ["zmq", extra("torch")])
 def test_a_run_spans_three_machines_and_gets_through_a_cut_link(tmp_path, machines, kind):
     changes = {"steps": 300, "checkpoint__every": 20, "runtime__groups": 2, "recovery__timeout": 4}
     run, address = tmp_path / "run", "tcp://10.77.0.1:5555"
