@@ -125,13 +125,15 @@ class Suites:
         )
 
     def corrected(self) -> Comparisons:
-        """In one process, where a step's time is its compute, and most memory is the stash."""
+        """In one process, where a step's time is its compute. The stash is the memory that a
+        method takes above its own at lag 0."""
         deep = {"runtime.kind": "sim", "steps": 200} | (
             {} if self.own_config else {"model.layers": 16}
         )
         kinds: dict[str, Settings] = {
             "backpropagation": _SYNCHRONOUS | {"steps": 100},
             "late backpropagation": _LATE | {"steps": 70},
+            "corrected, lag 0": {"mixing.controller": "corrected", "schedule.lag": 0, "steps": 70},
             "corrected": {"mixing.controller": "corrected"},
         }
         # Whole runs are timed: at a long lag, the first row comes after many batches' work.
