@@ -87,6 +87,7 @@ class Child:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             pid = os.fork()
         if pid == 0:
+            torch.set_num_threads(1)  # OpenMP would wait for the parent's threads, which are gone
             _run(self.name, function, self._file.fileno(), self._ignored)
         return pid
 

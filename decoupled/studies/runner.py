@@ -39,8 +39,9 @@ def run_study(
                 free = [slot for slot in range(min(jobs, total)) if slot not in running]
                 for slot in free[: len(waiting)]:
                     name = waiting.popleft()
-                    function = partial(_run, entries[name].config, root / name, slot)
-                    running[slot] = Child(name, function, fork=can_fork(1))
+                    config = entries[name].config
+                    function = partial(_run, config, root / name, slot)
+                    running[slot] = Child(name, function, fork=can_fork(config.runtime.threads))
                 time.sleep(0.05)
                 for slot in [slot for slot, child in running.items() if child.ended()]:
                     child = running.pop(slot)
