@@ -87,3 +87,19 @@ def dropout_net():
 
 def explode_at_7(step, steps):
     return 1.0 if step < 7 else float("inf")
+
+
+class Skip(nn.Module):
+    """No sequence, so it is traced. Stored runs name it: leave it as it is."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.norm = nn.Linear(72, 6), nn.BatchNorm1d(6)
+        self.layers = nn.ModuleList(nn.Linear(6, 6) for _ in range(3))
+        self.drop, self.last = nn.Dropout(0.2), nn.Linear(6, 3)
+
+    def forward(self, images):
+        x = skip = self.norm(self.first(images.flatten(1)))
+        for layer in self.layers:
+            x = x + self.drop(layer(x).tanh())
+        return self.last(x + skip)

@@ -22,21 +22,28 @@ def test_a_finished_run_of_format_1_opens_and_goes_on(tmp_path, name):
     assert (summary["resumed_from_step"], len(run.metrics())) == (steps, steps + 3)
 
 
-@pytest.mark.parametrize("name", ["bandit", "episodes", "padded", "modules"])
+INTERRUPTED = [
+    *(("format-1", name) for name in ["bandit", "episodes", "padded", "modules"]),
+    *(("format-2", name) for name in ["corrected", "ppo", "traced", "accumulated"]),
+]
+
+
+@pytest.mark.parametrize(("release", "name"), INTERRUPTED)
 @pytest.mark.parametrize("kind", ["sim", "zmq"])
-def test_an_interrupted_run_of_format_1_ends_as_that_release_ended_it(tmp_path, name, kind):
+def test_an_interrupted_run_ends_as_its_release_ended_it(tmp_path, release, name, kind):
     """Each has batches in flight. The tolerance allows for another processor's rounding."""
-    run = RunFolder(shutil.copytree(STORED / f"{name}-interrupted", tmp_path / name))
+    stored = STORED.with_name(release)
+    run = RunFolder(shutil.copytree(stored / f"{name}-interrupted", tmp_path / name))
     stopped = run.summary()["steps"]
     summary = train(run.config({"runtime.kind": kind}), run.path, resume=True)
     assert (summary["status"], summary["resumed_from_step"]) == ("finished", stopped)
     torch.testing.assert_close(
         safetensors.torch.load_file(run / "weights.safetensors"),
-        safetensors.torch.load_file(STORED / "unbroken" / f"{name}.safetensors"),
+        safetensors.torch.load_file(stored / "unbroken" / f"{name}.safetensors"),
         atol=1e-4,
         rtol=0,
     )
-    lines = (STORED / "unbroken" / f"{name}.jsonl").read_text().splitlines()
+    lines = (stored / "unbroken" / f"{name}.jsonl").read_text().splitlines()
     for row, expected in zip(run.metrics(), map(json.loads, lines), strict=True):
         for key in expected.keys() - {"seconds"}:
             assert row[key] == pytest.approx(expected[key], abs=1e-3), (row["step"], key)
