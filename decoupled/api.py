@@ -15,16 +15,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from decoupled.capture.copying import copy_model
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
 from decoupled.errors import InputError
 from decoupled.launcher.launch import default_folder, launch, under_torchrun
 from decoupled.losses.parameters import PREFIX
-from decoupled.models.copying import copy_model
-from decoupled.models.custom import as_model, load_weights
 from decoupled.pipeline.group import LOSS_FILE
 from decoupled.report.progress import ProgressCallback
+from decoupled.splitting.custom import as_model, load_weights
 from decoupled.tasks.episodes import Episodes
 from decoupled.tasks.supervised import Supervised
 

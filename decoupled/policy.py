@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import nn
 
+from decoupled.blocks.block import Block
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config.factories import lending
 from decoupled.errors import InputError
 from decoupled.launcher.offline import trained_blocks
-from decoupled.models.block import Block
 from decoupled.pipeline.coordinator import TASK_FILE
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.stash import Stash

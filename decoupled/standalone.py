@@ -10,20 +10,21 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from decoupled.batch import Nest, Packing
+from decoupled.blocks.block import Block, BlockContext
+from decoupled.blocks.signature import Signature
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed, load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
-from decoupled.kernels import choose_kernel
 from decoupled.launcher.offline import trained_blocks
-from decoupled.models.block import Block, BlockContext
-from decoupled.models.custom import as_model, load_weights, model_from_factory
-from decoupled.models.network import Signature, plan_network
+from decoupled.networks.planning import plan_network
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.readback import read_statistics
 from decoupled.pipeline.stash import Stash
+from decoupled.sparsenet.kernels import choose_kernel
+from decoupled.splitting.custom import as_model, load_weights, model_from_factory
 from decoupled.tasks.factory import make_task
 from decoupled.tensors import State, map_tensors
 

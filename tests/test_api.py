@@ -10,7 +10,7 @@ import torch
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
 from tests.helpers import ROOT, as_flags, command, finish
-from tests.models.plain import BLOBS
+from tests.splitting.plain import BLOBS
 
 
 def test_the_public_names_are_these():

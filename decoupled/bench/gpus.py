@@ -24,12 +24,12 @@ from decoupled.config import Config, changed, load_config
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import RunError
-from decoupled.kernels import Sizes, choose_kernel, resolve_auto
-from decoupled.kernels.trial import Trial
 from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import gpu_count, gpu_fault
 from decoupled.launcher.launch import launch
 from decoupled.processes import cores
+from decoupled.sparsenet.kernels import Sizes, choose_kernel, resolve_auto
+from decoupled.sparsenet.kernels.trial import Trial
 from decoupled.version import __version__
 
 Item = Callable[[], Any]  # returns what to record, or raises

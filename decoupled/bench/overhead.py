@@ -14,12 +14,12 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from decoupled.bench.benchmarks import Benchmark, Figures
+from decoupled.capture.copying import copy_model
 from decoupled.config import Config, changed, load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import Settings
 from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.launch import launch
-from decoupled.models.copying import copy_model
 from decoupled.seeds import generator, seeded_torch
 from decoupled.tasks.supervised import Supervised
 

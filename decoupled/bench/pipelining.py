@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from decoupled.bench.plain import PlainNetwork
+from decoupled.blocks.block import Block
 from decoupled.launcher.devices import prepare_process, rank_device
-from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
 from decoupled.pipeline.topology import COORDINATOR

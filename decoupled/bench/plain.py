@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from decoupled.batch import Nest
+from decoupled.blocks.block import Block
 from decoupled.config import Config
-from decoupled.models.block import Block
-from decoupled.models.recurrent import RecurrentLayer
-from decoupled.models.sparse import SparseLayer
 from decoupled.pipeline.job import make_job
+from decoupled.sparsenet.layer import SparseLayer
+from decoupled.sparsenet.recurrent import RecurrentLayer
 from decoupled.tasks.task import Task
 from decoupled.tensors import map_tensors
 

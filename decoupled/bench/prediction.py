@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
+from decoupled.blocks.block import Block, BlockContext, Tape
+from decoupled.blocks.signature import Signature
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import Config, changed
 from decoupled.errors import InputError
-from decoupled.kernels.batched import BatchedKernel
 from decoupled.launcher.costs import Cost
 from decoupled.launcher.run import Run
 from decoupled.metrics.callbacks import Callback
-from decoupled.models.block import Block, BlockContext, Tape
-from decoupled.models.network import Signature
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job, Outline
 from decoupled.pipeline.topology import COORDINATOR, Topology
+from decoupled.sparsenet.kernels.batched import BatchedKernel
 from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
 from decoupled.tensors import Gradients, Tensors

@@ -12,11 +12,11 @@ from decoupled.bench.operators import calls_per_layer_and_step, train_ours, trai
 from decoupled.bench.prediction import Links, predict_step
 from decoupled.config import Config, changed, load_config
 from decoupled.config.keys import Settings
-from decoupled.kernels import instruction_sets
 from decoupled.launcher.costs import Cost, measure_blocks
 from decoupled.launcher.devices import gpu_count
 from decoupled.launcher.launch import under_torchrun
 from decoupled.pipeline.job import make_job
+from decoupled.sparsenet.kernels import instruction_sets
 from decoupled.tasks.factory import make_task
 
 Comparisons = Iterator[tuple[str, dict[str, Benchmark]]]

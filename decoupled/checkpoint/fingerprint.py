@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from decoupled.checkpoint.store import Checkpoint
 from decoupled.checkpoint.weights import sha256, weights_in
 from decoupled.errors import InputError
-from decoupled.models.custom import model_from_factory
 from decoupled.pipeline.job import Job
 from decoupled.seeds import seeded_globals
+from decoupled.splitting.custom import model_from_factory
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.episodes import EpisodeTask
 from decoupled.tasks.task import Task

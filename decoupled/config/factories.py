@@ -10,6 +10,7 @@ from typing import Any
 from decoupled.errors import InputError
 
 _CALLER = "caller:"
+_MOVED = {"decoupled.models.reference": "decoupled.networks.reference"}  # stored configs name it
 LENT: dict[str, Any] = {}  # objects given to `decoupled.train`, by the names that stand for them
 
 
@@ -23,6 +24,7 @@ def import_factory(name: str, key: str) -> Any:
             f"name a function that makes it with --set {key}=module:function"
         )
     module, _, attribute = name.partition(":")
+    module = _MOVED.get(module, module)
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:

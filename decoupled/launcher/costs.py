@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from decoupled.blocks.block import Block
 from decoupled.launcher.devices import (
     determinism,
     device_of,
@@ -17,7 +18,6 @@ from decoupled.launcher.devices import (
     release_gpus,
 )
 from decoupled.launcher.offline import play_through
-from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.readback import read_statistics
 from decoupled.pipeline.stash import Stash

@@ -20,7 +20,6 @@ from decoupled.config import Config
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RecoveryConfig
 from decoupled.errors import InputError, RunError
-from decoupled.kernels import NOT_COMPILED, instruction_sets
 from decoupled.launcher import roles
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.hangs import told_where
@@ -31,6 +30,7 @@ from decoupled.launcher.supervisor import supervise, with_restarts
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observer, Observers, relayed
 from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.sparsenet.kernels import NOT_COMPILED, instruction_sets
 from decoupled.tasks.supervised import lent_criterion
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous

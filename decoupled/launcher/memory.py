@@ -7,12 +7,14 @@ from typing import NoReturn
 
 import torch
 
+from decoupled.blocks.plan import Plan
+from decoupled.blocks.signature import Signature
 from decoupled.config import Config
 from decoupled.errors import InputError
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.devices import gpu_count, spans_machines
 from decoupled.launcher.limits import address_space_left, shared_memory_limit
-from decoupled.models.network import Plan, Signature, plan_network
+from decoupled.networks.planning import plan_network
 from decoupled.pipeline.corrected import EVERY
 from decoupled.pipeline.job import Job
 from decoupled.processes import cores

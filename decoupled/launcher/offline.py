@@ -7,9 +7,9 @@ import torch
 from msgspec.structs import replace
 
 from decoupled.batch import Batch, Nest
+from decoupled.blocks.block import Block
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.errors import InputError
-from decoupled.models.block import Block
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash
 from decoupled.tasks.task import Infer, Outcome, Play

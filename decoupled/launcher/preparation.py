@@ -22,7 +22,6 @@ from decoupled.config.factories import LENT
 from decoupled.config.keys import differences, merge, settings_of
 from decoupled.config.resolution import resolve
 from decoupled.errors import InputError, RunError
-from decoupled.kernels import Sizes, resolve_auto
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
 from decoupled.launcher.devices import device_of, spans_machines
@@ -31,8 +30,9 @@ from decoupled.launcher.run import Run, placement
 from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observers
-from decoupled.models.partition import balance
 from decoupled.pipeline.job import Job, make_job
+from decoupled.sparsenet.kernels import Sizes, resolve_auto
+from decoupled.splitting.partition import balance
 from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.supervised import SupervisedTask

@@ -23,10 +23,10 @@ from decoupled.launcher.devices import (
 )
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
-from decoupled.models.custom import forget_model
 from decoupled.pipeline.node import Node, Send
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.splitting.custom import forget_model
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.distributed.transport import TorchTransport
 from decoupled.transport.link import drive

@@ -14,7 +14,6 @@ from decoupled.checkpoint.store import Checkpoint, Identity
 from decoupled.config import Config, changed
 from decoupled.config.keys import KEYS, build, differences, merge, settings_of
 from decoupled.errors import InputError, explain
-from decoupled.kernels import choose_kernel
 from decoupled.launcher.devices import device_of, spans_machines
 from decoupled.metrics.callbacks import Callback, TensorBoard
 from decoupled.metrics.logger import Line, Logger, summarise
@@ -23,6 +22,7 @@ from decoupled.pipeline.coordinator import Coordinator, Flush
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job, make_job
 from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.sparsenet.kernels import choose_kernel
 from decoupled.tasks.task import Task
 from decoupled.transport.link import MakeNode
 from decoupled.transport.memory.simulation import simulate

@@ -8,12 +8,12 @@ from msgspec import Struct
 from torch import Tensor
 
 from decoupled.batch import Batch
+from decoupled.blocks.block import BlockContext
+from decoupled.blocks.plan import Unflatten
 from decoupled.config import Config
 from decoupled.config.registry import LOSSES, look_up
 from decoupled.errors import InputError
 from decoupled.mixing.mixer import Mixer
-from decoupled.models.block import BlockContext
-from decoupled.models.network import Unflatten
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import Gradients, Named, Tensors
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from decoupled.blocks.block import BlockContext
+from decoupled.capture.reach import Entry, Reach
 from decoupled.errors import InputError
-from decoupled.losses.reach import Entry, Reach
-from decoupled.models.block import BlockContext
 from decoupled.optimisation.catalogue import catalogue_of
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.tensors import Named, Tensors

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from decoupled.batch import Batch, Nest
+from decoupled.capture.reach import Reach, undisturbed
 from decoupled.config import Config, import_factory
 from decoupled.config.factories import LENT
 from decoupled.errors import InputError
 from decoupled.losses.accuracy import IGNORED, CrossEntropies, are_labels, classified, logits_of
 from decoupled.losses.loss import Loss, LossSpec, Scores, as_leaves
 from decoupled.losses.parameters import LossWeights
-from decoupled.losses.reach import Reach, undisturbed
 from decoupled.losses.scoring import Part, Pool
 from decoupled.losses.targets import Trial, unpack
 from decoupled.seeds import seeded_globals, seeded_torch

@@ -10,7 +10,7 @@ from torch import Tensor
 from decoupled.config import import_factory
 from decoupled.config.settings import MixingConfig
 from decoupled.errors import InputError
-from decoupled.kernels.routines import Calibration, Products, Routines
+from decoupled.sparsenet.kernels.routines import Calibration, Products, Routines
 from decoupled.tensors import State
 
 DECAY = 0.98

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
-from decoupled.kernels.routines import Routines, one_hot, slope
 from decoupled.mixing.controllers import DECAY
 from decoupled.mixing.mixer import Ends, Feedback, Prediction
 from decoupled.optimisation.weights import Weights
+from decoupled.sparsenet.kernels.routines import Routines, one_hot, slope
 from decoupled.tensors import State
 
 

@@ -8,9 +8,9 @@ from msgspec import Struct, convert, structs
 from torch import Tensor
 
 from decoupled.config.settings import MixingConfig
-from decoupled.kernels.routines import sampling_moments
 from decoupled.mixing.controllers import Controller, Evidence, controller_class
 from decoupled.optimisation.weights import Weights, WeightsState
+from decoupled.sparsenet.kernels.routines import sampling_moments
 from decoupled.tensors import State, plus
 
 

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from decoupled.errors import InputError
-from decoupled.kernels import Signal, Trace
-from decoupled.optimisation.neurons import NeuronWeights
 from decoupled.optimisation.optimisers import Optimiser
 from decoupled.optimisation.weights import Weights
+from decoupled.sparsenet.kernels import Signal, Trace
+from decoupled.sparsenet.weights import NeuronWeights
 
 
 class NeuronPredictor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from decoupled.kernels import Wiring
+from decoupled.sparsenet.kernels import Wiring
 from decoupled.tensors import Named
 
 _DEFAULTS: dict[str, Any] = {"adjust_lr_fn": "match_rms_adamw"}  # so that one rate suits both

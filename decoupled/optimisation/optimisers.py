@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from decoupled.config import Config
-from decoupled.kernels import AdamStep, Kernel, Wiring
 from decoupled.optimisation.rates import rate_schedule
 from decoupled.optimisation.recipes import check_recipe
 from decoupled.optimisation.torch_optimiser import TorchOptimiser
+from decoupled.sparsenet.kernels import AdamStep, Kernel, Wiring
 from decoupled.tensors import Named, State
 
 

@@ -12,10 +12,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from decoupled.config import Config, import_factory
 from decoupled.config.keys import nearest
 from decoupled.errors import InputError
-from decoupled.kernels import Wiring
 from decoupled.optimisation.catalogue import Catalogue, catalogue_of
 from decoupled.optimisation.coupling import couples
 from decoupled.optimisation.muon import muon
+from decoupled.sparsenet.kernels import Wiring
 from decoupled.tensors import Named
 
 _CLASSES = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}

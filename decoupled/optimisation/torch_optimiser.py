@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from decoupled.config import Config
 from decoupled.errors import InputError
-from decoupled.kernels import Wiring
 from decoupled.optimisation.catalogue import catalogue_of
 from decoupled.optimisation.recipes import is_pytorchs, make_optimisers, make_schedulers
 from decoupled.seeds import generator, seeded_torch
+from decoupled.sparsenet.kernels import Wiring
 from decoupled.tensors import Named, State, map_tensors
 
 

@@ -6,8 +6,8 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
+from decoupled.blocks.block import Block, BlockState
 from decoupled.mixing.corrector import POOR, Agreement, Source
-from decoupled.models.block import Block, BlockState
 from decoupled.optimisation.rates import rate_schedule
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.local_head import LocalHead

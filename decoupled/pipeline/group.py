@@ -10,7 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from decoupled.batch import Batch, Nest
-from decoupled.models.block import Block, BlockState
+from decoupled.blocks.block import Block, BlockState
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.corrected import Corrected, CorrectedState, Exact

@@ -6,20 +6,22 @@ from functools import cached_property
 import torch
 from msgspec import Struct
 
+from decoupled.blocks.block import Block, BlockContext
+from decoupled.blocks.plan import Network, Plan
+from decoupled.blocks.signature import Signature
 from decoupled.config import Config, import_factory
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
-from decoupled.kernels import choose_kernel
 from decoupled.losses.loss import Loss, LossSpec, make_loss
 from decoupled.mixing.controllers import controller_class
-from decoupled.models.block import Block, BlockContext
-from decoupled.models.custom import plan_custom
-from decoupled.models.local_heads import choose_copies
-from decoupled.models.network import Network, Plan, Signature, plan_network
-from decoupled.models.partition import split_blocks
+from decoupled.networks.planning import plan_network
 from decoupled.optimisation.optimisers import check_optimiser
 from decoupled.pipeline.schedule import Due, Schedule
 from decoupled.pipeline.topology import Topology
+from decoupled.sparsenet.kernels import choose_kernel
+from decoupled.splitting.custom import plan_custom
+from decoupled.splitting.local_heads import choose_copies
+from decoupled.splitting.partition import split_blocks
 from decoupled.tasks.task import Task
 
 

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from torch import nn
 
 from decoupled.batch import Batch, Nest
+from decoupled.blocks.block import Block, BlockContext, BlockState
+from decoupled.blocks.modes import evaluating
+from decoupled.blocks.modules import ModuleBlock
 from decoupled.config import Config, changed, import_factory
 from decoupled.errors import InputError
-from decoupled.models.block import Block, BlockContext, BlockState
-from decoupled.models.modes import evaluating
-from decoupled.models.modules import ModuleBlock
-from decoupled.models.reference import ReadOut
+from decoupled.networks.reference import ReadOut
 from decoupled.optimisation.weights import WeightsState
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.stash import Stash

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from decoupled.blocks.block import Block
 from decoupled.errors import FatalError
-from decoupled.models.block import Block
 from decoupled.pipeline.copies import Copier, Download
 from decoupled.pipeline.gauges import Gauges, Statistics
 from decoupled.pipeline.stash import Stash

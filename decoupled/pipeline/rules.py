@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from decoupled.models.block import Block
+from decoupled.blocks.block import Block
 from decoupled.pipeline.messages import Reply
 from decoupled.pipeline.stash import Stash
 from decoupled.tensors import Gradients

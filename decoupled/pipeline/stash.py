@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
+from decoupled.blocks.block import Block
 from decoupled.mixing.mixer import Feedback, Prediction
-from decoupled.models.block import Block
 from decoupled.pipeline.messages import Reply
 from decoupled.tensors import Gradients, Named, Tensors, dense, join
 

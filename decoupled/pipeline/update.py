@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from decoupled.blocks.block import Block
 from decoupled.losses.loss import Loss
-from decoupled.models.block import Block
 from decoupled.optimisation.rates import rate_schedule
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m

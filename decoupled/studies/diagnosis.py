@@ -15,6 +15,7 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
+from decoupled.blocks.block import Block, BlockState, Tape
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import newest_checkpoint
 from decoupled.config.keys import Settings
@@ -23,7 +24,6 @@ from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.offline import play_through
 from decoupled.losses.loss import Loss
 from decoupled.mixing.mixer import Prediction
-from decoupled.models.block import Block, BlockState, Tape
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.serialisation import unpack_state
 from decoupled.pipeline.stash import Stash

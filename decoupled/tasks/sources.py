@@ -13,9 +13,9 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from decoupled.batch import Nest
+from decoupled.capture.reach import Entry, Reach, undisturbed
 from decoupled.config import Config
 from decoupled.errors import InputError
-from decoupled.losses.reach import Entry, Reach, undisturbed
 from decoupled.losses.targets import pack, unpack
 from decoupled.seeds import generator, seeded_globals, seeded_torch
 from decoupled.tasks.batches import Drawn, digest, naming_unequal_shapes

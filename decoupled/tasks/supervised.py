@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from decoupled.batch import Batch, Nest
+from decoupled.capture.reach import Reach
 from decoupled.config import Config, import_factory
 from decoupled.config.factories import LENT
 from decoupled.errors import InputError
-from decoupled.losses.reach import Reach
 from decoupled.losses.supervised import LENT_CRITERION, Criterion, SupervisedLoss, own_loss
 from decoupled.losses.targets import Trial, pack
 from decoupled.seeds import generator, seeded

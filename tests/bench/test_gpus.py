@@ -7,8 +7,8 @@ import torch
 
 from decoupled.bench import gpus
 from decoupled.errors import RunError
-from decoupled.kernels import Sizes
-from decoupled.kernels.batched import BatchedKernel
+from decoupled.sparsenet.kernels import Sizes
+from decoupled.sparsenet.kernels.batched import BatchedKernel
 from tests.cuda import simulated_gpus
 from tests.helpers import small
 

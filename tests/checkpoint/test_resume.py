@@ -3,11 +3,11 @@ import json
 import pytest
 import torch
 
+from decoupled.blocks.block import BlockState
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import read_checkpoint
 from decoupled.errors import FatalError, InputError
 from decoupled.metrics.callbacks import Callback
-from decoupled.models.block import BlockState
 from decoupled.pipeline.serialisation import unpack_state
 from tests.helpers import bits, run_groups, small, train
 

@@ -114,7 +114,7 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
 
 
 def test_without_the_native_kernel_a_run_says_so(monkeypatch, capsys):
-    monkeypatch.setattr("decoupled.kernels.native._library", lambda: None)
+    monkeypatch.setattr("decoupled.sparsenet.kernels.native._library", lambda: None)
     assert train(small(), callback=ProgressCallback(12))["kernel"] == "torch"
     assert "slower PyTorch kernel" in capsys.readouterr().err
 

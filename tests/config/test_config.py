@@ -6,7 +6,7 @@ from decoupled.config import load_config
 from decoupled.config.files import SHIPPED, parse_assignments, shipped, to_toml
 from decoupled.config.reference import settings_reference
 from decoupled.errors import InputError
-from decoupled.models.partition import balance
+from decoupled.splitting.partition import balance
 from decoupled.studies.file import read_study
 from decoupled.studies.grid import expand
 from tests.helpers import ROOT, small, train

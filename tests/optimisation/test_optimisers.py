@@ -7,11 +7,11 @@ from torch import nn
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.errors import InputError
-from decoupled.kernels import Wiring, choose_kernel
 from decoupled.optimisation.optimisers import check_optimiser, make_optimiser
 from decoupled.optimisation.rates import rate_schedule
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.pipeline.serialisation import pack_state, unpack_state
+from decoupled.sparsenet.kernels import Wiring, choose_kernel
 from tests.helpers import CPU, bits, small
 
 KERNEL = choose_kernel("torch", CPU, torch.float64)

@@ -10,15 +10,15 @@ import torch
 
 from decoupled.batch import Batch, Nest
 from decoupled.config import load_config
-from decoupled.models.sparse import SparseLayer, rows_of
 from decoupled.pipeline.messages import LossReport, Output, Report
+from decoupled.sparsenet.layer import SparseLayer, rows_of
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.data.images import Images
 from decoupled.tasks.envs.vector import Stepped
 from decoupled.tasks.episodes import EpisodeTask
 from decoupled.tasks.task import Predict
 from tests.helpers import SHARED, run_groups
-from tests.kernels.interpreter import interpreted, needs_triton
+from tests.sparsenet.interpreter import interpreted, needs_triton
 
 CASES = sorted((SHARED / "golden").glob("*.json")) or [
     pytest.param(None, marks=pytest.mark.skip(reason=f"no recorded steps in {SHARED}"))

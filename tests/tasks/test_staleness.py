@@ -7,7 +7,7 @@ from torch import nn
 
 import decoupled
 from decoupled.config import load_config
-from decoupled.models.reference import ReadOut
+from decoupled.networks.reference import ReadOut
 from decoupled.tasks.data.images import load_images
 from decoupled.tasks.factory import make_task
 from tests.helpers import train

@@ -1,0 +1,1 @@
+"""What a group holds and runs. A block knows nothing of groups, schedules or runtimes."""

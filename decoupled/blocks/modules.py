@@ -1,0 +1,349 @@
+"""Any `nn.Module` as a block."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from msgspec.structs import replace
+from torch import Tensor, nn
+
+from decoupled.batch import Packing, time_steps
+from decoupled.blocks.block import Block, BlockContext, BlockState, Tape
+from decoupled.blocks.graphs import backward, needs_backward
+from decoupled.blocks.modes import evaluating, precision, sparing_lone_samples
+from decoupled.blocks.slots import Slots
+from decoupled.capture.python_state import MARK, PythonState
+from decoupled.config import import_factory
+from decoupled.errors import InputError
+from decoupled.mixing.mixer import HiddenMixer
+from decoupled.mixing.predictors import FeaturePredictor, linear_predictor
+from decoupled.optimisation.weights import Weights
+from decoupled.seeds import seeded, seeded_torch
+from decoupled.tensors import Gradients, Named, Tensors, as_tensors, call_argument, join
+
+Run = Callable[[nn.Module, Tensors], Tensors]
+
+
+@dataclass
+class _Pass:
+    """What autograd differentiates against, and what the module changes, during one batch."""
+
+    parameters: Named
+    buffers: Named
+    python: Named | None  # the batch's own Python state, if it must leave the module's alone
+    chunks: int = 0
+    has_lone_sample: bool = False
+    state: Tensors = ()  # of a recurrent cell
+
+
+class ModuleBlock(Block):
+    """A batch's weights and buffers are in the module for each of its passes, forward and back.
+    So a late backward pass never sees newer ones, even if it computes activations again."""
+
+    def __init__(
+        self,
+        context: BlockContext,
+        module: nn.Module,
+        run: Run | None = None,
+        *,
+        spares_inputs: bool = False,
+    ) -> None:
+        """A user's module comes with `run`, and keeps its dtypes. One that `spares_inputs` does
+        not change them in place."""
+        config = context.config
+        self._module = module.to(context.device, None if run else context.dtype)
+        self._run, self._spares_inputs = run, spares_inputs
+        self._autocast = run is not None and config.runtime.precision == "bf16"
+        self._has_versions = config.schedule.lag > 0 or config.schedule.policy_lag > 0
+        self._has_parts = config.mixing.controller != "none"
+        self._predicts = context.mixes and context.ends_group
+        self._is_stock = _is_stock(module)
+        self._draws = not self._is_stock or any(map(_may_draw, module.modules()))
+        self._python = None if self._is_stock else PythonState(module)
+        self._scanned: set[bool] = set()  # the modes in which it has run
+        self._needs_backward = self._changes_weights = False
+        self._evaluation: tuple[Named, _Pass] | None = None
+        if not context.lr:
+            module.requires_grad_(False)
+        self._slots = Slots(module)
+        values = {k: v.detach() for k, v in module.named_parameters()}
+        self._trained = [k for k, v in module.named_parameters() if v.requires_grad]
+        optimiser = context.optimiser(from_torch=True) if self._trained else None
+        super().__init__(context, Weights(values, optimiser), self._slots.buffers())
+
+    def trained(self) -> Named:
+        return {name: self.weights.values[name] for name in self._trained}
+
+    def begin(self, step: int, *, training: bool = True) -> Tape:
+        tape = super().begin(step, training=training)
+        if training and self._python and self._has_versions:
+            tape.buffers = tape.buffers | self._python.capture()  # for a replay
+        return tape
+
+    def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
+        own = tape.carry = tape.carry or self._start(tape)
+        wanted = tape.training and self.context.passes_down
+        leaves = [x.detach().requires_grad_(wanted and _is_continuous(x)) for x in inputs]
+        own.has_lone_sample |= tape.training and any(x.shape[:1] == (1,) for x in inputs)
+        is_watched = tape.training and not self._is_stock
+        before = _versions(own.parameters) if is_watched else None
+        with ExitStack() as stack:
+            stack.enter_context(self._running(own, "forward", tape.step, own.chunks))
+            if not tape.training:
+                stack.enter_context(evaluating(self._module))
+            stack.enter_context(torch.set_grad_enabled(tape.training))
+            stack.enter_context(precision(self.context.device.type, self._autocast))
+            given = leaves if self._spares_inputs else [x.clone() for x in leaves]
+            outputs = self._call(own, tuple(given), packing)
+            if tape.training not in self._scanned:
+                self._inspect(tape, outputs, [*leaves, *own.parameters.values()])
+        own.buffers, own.chunks = self._slots.buffers(), own.chunks + 1
+        if is_watched and _versions(own.parameters) != before:
+            self._changes_weights = True
+            if tape.values is self.weights.values:
+                self.weights.values = {k: v.detach() for k, v in own.parameters.items()}
+        if tape.training:
+            tape.saved.append((leaves, outputs))
+        return tuple(output.detach() for output in outputs)
+
+    def close(self, tape: Tape) -> None:
+        buffers = {name: buffer.detach() for name, buffer in tape.carry.buffers.items()}
+        # A backward pass that computes activations again would change them.
+        self.buffers = _cloned(buffers) if self._has_versions and not self._is_stock else buffers
+        first = tape.outputs[0][0]
+        if self._predicts and self.mixer is None and first.is_floating_point() and first.ndim:
+            self._attach_predictor(len(self.as_signal(first)))
+        super().close(tape)
+
+    def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
+        own: _Pass = tape.carry
+        roots: list[Tensor] = []
+        seeds: list[Tensor] = []
+        for k, gradient in enumerate(gradients):
+            chunks = [outputs[k] for _, outputs in tape.saved]
+            if gradient is not None and chunks[0].requires_grad:
+                roots += chunks
+                seeds += gradient.split([len(t) for t in chunks]) if chunks[1:] else [gradient]
+        inputs = [leaf for leaves, _ in tape.saved for leaf in leaves if leaf.requires_grad]
+        wanted = own.parameters.items() if learn or self._needs_backward else ()
+        trained = {name: parameter for name, parameter in wanted if parameter.requires_grad}
+        if not roots or not (inputs or trained):
+            return ()
+        leaves, retain = [*inputs, *trained.values()], self._has_parts
+        with nullcontext() if self._is_stock else self._running(own, "backward", tape.step):
+            if self._needs_backward:
+                found = backward(roots, leaves, seeds, retain=retain)
+            else:
+                found = [*torch.autograd.grad(roots, leaves, seeds, retain, allow_unused=True)]
+        if not (self._is_stock or self._has_versions):
+            self.buffers = {name: buffer.detach() for name, buffer in self._slots.buffers().items()}
+        for name, gradient in zip(trained if learn else (), found[len(inputs) :], strict=False):
+            if gradient is not None:
+                self.weights.add(name, gradient)
+        gradient_of = dict(zip(inputs, found, strict=False))
+        by_input = zip(*(map(gradient_of.get, leaves) for leaves, _ in tape.saved), strict=True)
+        return tuple(None if chunks[0] is None else join(chunks) for chunks in by_input)
+
+    def view(self, tape: Tape) -> Any:
+        return (
+            super().view(tape)
+            if self.context.is_head
+            else self.as_signal(tape.joined(tape.outputs))
+        )
+
+    def as_signal(self, output: Tensor) -> Tensor:
+        moved = _features_first(output.to(self.context.dtype))
+        return moved.reshape(len(moved), -1, moved.shape[-1])
+
+    def from_signal(self, tape: Tape, signal: Tensor) -> Tensor:
+        like = tape.outputs[0][0]
+        gradient = signal.new_empty(signal.shape[-1], *like.shape[1:])
+        moved = _features_first(gradient)
+        moved.copy_(signal.reshape(moved.shape))
+        return gradient.to(like.dtype)
+
+    def state(self) -> BlockState:
+        return replace(super().state(), extra=self._python_state())
+
+    def restore(self, state: BlockState) -> None:
+        if self._predicts and state.mixer and self.mixer is None:
+            self._attach_predictor(len(state.mixer["controller"]["lambda"]))
+        values, buffers = self._renamed(state.weights.values, state.buffers)
+        self._require_fit(values)
+        super().restore(
+            replace(state, weights=replace(state.weights, values=values), buffers=buffers)
+        )
+        if self._python:
+            self._python.restore(state.extra)
+
+    def export(self) -> dict[str, Named]:
+        return super().export() | {"extra": self._python_state()}
+
+    def load(self, named: Named) -> None:
+        """What `export` gave."""
+        named = self._renamed(named, {})[0]
+        values = {key: named[key] for key in self.weights.values if key in named}
+        self._require_fit(values)
+        self.weights.values = values
+        self.buffers = {k: v for k, v in named.items() if k not in values and MARK not in k}
+        if self._python:
+            self._python.restore(named)
+
+    def _start(self, tape: Tape) -> _Pass:
+        values, saved = tape.values, tape.buffers
+        if tape.replayed:
+            values, saved = self._renamed(values, saved)
+        buffers = {key: value for key, value in saved.items() if MARK not in key}
+        if tape.training:
+            self._evaluation = None
+            buffers = _cloned(buffers) if self._has_versions else buffers
+            is_shared = self._has_versions and self._changes_weights  # with other batches
+            parameters = self._slots.copies(values) if is_shared else self._slots.leaves(values)
+            return _Pass(parameters, buffers, saved if tape.replayed else None)
+        if self._python is None:
+            return _Pass(self._slots.leaves(values), _cloned(buffers), None)
+        # An evaluation must change nothing, not even the weights that a module keeps in bounds.
+        # Its batches share one copy of it all.
+        if self._evaluation and self._evaluation[0] is values:
+            earlier = self._evaluation[1]
+            own = _Pass(earlier.parameters, earlier.buffers, earlier.python)
+        else:
+            own = _Pass(self._slots.copies(values), _cloned(buffers), self._python.capture())
+        self._evaluation = values, own
+        return own
+
+    @contextmanager
+    def _running(self, own: _Pass, purpose: str, *index: int) -> Iterator[None]:
+        self._slots.put(own.parameters, own.buffers)
+        with ExitStack() as stack:
+            if self._draws:
+                seed = seeded_torch if self._is_stock else seeded
+                stack.enter_context(seed(self.context.draws(purpose, *index), self.context.device))
+            if own.has_lone_sample:
+                stack.enter_context(sparing_lone_samples(self._module))
+            if self._python and own.python is not None and purpose == "forward":
+                stack.callback(self._python.restore, self._python.capture())
+                self._python.restore(own.python)
+                yield
+                own.python = self._python.capture()
+            else:
+                yield
+
+    def _call(self, own: _Pass, inputs: Tensors, packing: Packing | None) -> Tensors:
+        if self._run:
+            return self._run(self._module, inputs)
+        return as_tensors(self._module(call_argument(inputs)), f"block {self.name}")
+
+    def _inspect(self, tape: Tape, outputs: Tensors, leaves: list[Tensor]) -> None:
+        """After the first pass in each mode."""
+        self._scanned.add(tape.training)
+        if self._python:
+            self._python.scan()
+            self._needs_backward |= needs_backward(self.name, outputs, leaves)
+
+    def _python_state(self) -> Named:
+        if self._python is None:
+            return {}
+        self._python.scan()
+        return self._python.capture()
+
+    def _renamed(self, values: Named, buffers: Named) -> tuple[Named, Named]:
+        known = self.weights.values.keys() | self.buffers.keys()
+        if is_of_format_1(values | buffers, known):
+            return without_wrapper(values), without_wrapper(buffers)
+        return values, buffers
+
+    def _require_fit(self, values: Named) -> None:
+        shapes = {key: value.shape for key, value in self.weights.values.items()}
+        if {key: value.shape for key, value in values.items()} != shapes:
+            raise InputError(f"the saved weights of {self.name} do not fit this model")
+
+    def _attach_predictor(self, features: int) -> None:
+        context, name = self.context, self.context.config.mixing.predictor
+        make = linear_predictor if name == "linear" else import_factory(name, "mixing.predictor")
+        with seeded_torch(context.draws("predictor")):
+            module = make(features).to(context.device, context.dtype)
+        predictor = FeaturePredictor(module, context.predictor_optimiser())
+        like = context.place(torch.zeros(()))
+        self.mixer = HiddenMixer(predictor, features, like, context.config.mixing)
+
+
+class CellBlock(ModuleBlock):
+    """A GRU or LSTM cell, whose state goes from time step to time step."""
+
+    def _call(self, own: _Pass, inputs: Tensors, packing: Packing | None) -> Tensors:
+        if packing and packing.sizes[1:] and not (packing.rows or own.state) and inputs[0].is_cpu:
+            return (self._whole_sequences(own, inputs[0], packing.sizes),)
+        outputs = []
+        for x, rows in time_steps(inputs[0], packing, len(own.state[0]) if own.state else None):
+            state = own.state if rows is None else tuple(s[rows] for s in own.state)
+            output = self._module(x, call_argument(state) if state else None)
+            own.state = as_tensors(output, self.name)
+            outputs.append(own.state[0])
+        return (join(outputs),)
+
+    def _whole_sequences(self, own: _Pass, x: Tensor, sizes: tuple[int, ...]) -> Tensor:
+        """The operator behind `nn.GRU` and `nn.LSTM`, which takes all inputs in one product. On a
+        GPU it would want the weights in one flat buffer."""
+        cell: Any = self._module
+        weights = [cell.weight_ih, cell.weight_hh, cell.bias_ih, cell.bias_hh]
+        zero = x.new_zeros(1, sizes[0], cell.hidden_size)
+        is_gru = isinstance(cell, nn.GRUCell)
+        layer: Any = torch.gru if is_gru else torch.lstm
+        start = zero if is_gru else (zero, zero)
+        # It has biases, one layer, no dropout, training mode and one direction.
+        output, *last = layer(x, torch.tensor(sizes), start, weights, True, 1, 0.0, True, False)
+        own.state = tuple(state[0, : sizes[-1]] for state in last)
+        return output
+
+
+def is_of_format_1(saved: Iterable[str], known: Collection[str]) -> bool:
+    """There, a model that is no sequence was stored as the first module of one."""
+    keys = set(saved)
+    return (
+        not keys <= set(known)
+        and all(key.startswith("0.") for key in keys)
+        and bool({key.removeprefix("0.") for key in keys} & set(known))
+    )
+
+
+def without_wrapper(named: Named) -> Named:
+    return {key.removeprefix("0."): tensor for key, tensor in named.items()}
+
+
+def _is_stock(module: nn.Module) -> bool:
+    """Whether it runs only PyTorch's own layers, none of which changes its weights."""
+    return not any(
+        not type(part).__module__.startswith(("torch.nn.modules.", "decoupled.networks.reference"))
+        or "forward" in vars(part)
+        or getattr(part, "max_norm", None)
+        or any(hooks for name, hooks in vars(part).items() if name.endswith("_hooks"))
+        for part in module.modules()
+    ) and not any(p._backward_hooks or p._post_accumulate_grad_hooks for p in module.parameters())
+
+
+def _may_draw(layer: nn.Module) -> bool:
+    kinds = ("Dropout", "RReLU", "Fractional")
+    return bool(getattr(layer, "dropout", 0)) or any(k in type(layer).__name__ for k in kinds)
+
+
+def _is_continuous(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def _versions(parameters: Named) -> list[tuple[int, int]]:
+    """They differ after a change in place, and after `.data` is replaced."""
+    return [(parameter._version, parameter.data_ptr()) for parameter in parameters.values()]
+
+
+def _cloned(named: Named) -> Named:
+    return {key: tensor.clone() for key, tensor in named.items()}
+
+
+def _features_first(output: Tensor) -> Tensor:
+    """A view as [features, ..., samples]. The features are an image's channels, else the last
+    dimension."""
+    output = output[:, None] if output.ndim == 1 else output
+    return output.movedim((1 if output.ndim > 3 else -1, 0), (0, -1))

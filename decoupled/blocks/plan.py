@@ -1,0 +1,29 @@
+"""A network as a list of plans, so that a process can build its own blocks and no others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from decoupled.blocks.block import Block, BlockContext
+from decoupled.tensors import Tensors, call_argument
+
+Unflatten = Callable[[Tensors], Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    build: Callable[[BlockContext], Block]
+    parameters: int
+    activations: int  # numbers kept for each sample
+    operations: float | None = None  # in a forward pass, if they have been counted
+    repeats: bool = False  # its outputs have the shapes of its inputs
+
+    @property
+    def cost(self) -> float:
+        return self.parameters if self.operations is None else self.operations
+
+
+class Network(NamedTuple):
+    plans: list[Plan]
+    unflatten: Unflatten = call_argument  # from the last block's tensors to the model's output

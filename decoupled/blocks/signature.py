@@ -1,0 +1,49 @@
+"""What a network takes and gives, and the small batch on which a user's model is tried."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import safetensors.torch
+import torch
+from msgspec import Struct
+
+from decoupled.batch import Nest
+from decoupled.tensors import Tensors
+
+_ROWS = 3  # with fewer, a trace may take the batch for a special case
+
+
+class Signature(Struct, frozen=True):
+    """What a network takes and gives, as plain data."""
+
+    shapes: tuple[tuple[int, ...], ...]  # of an example batch's tensors
+    dtypes: tuple[str, ...]
+    layout: Any  # of their `Nest`
+    outputs: int  # the width that the network must end in; 0 if the task sets none
+    rows: bytes = b""  # the start of that batch, on which a user's model is tried
+    positions: tuple[int, ...] = ()  # the dimensions after that width
+
+    @classmethod
+    def of(cls, example: Nest, outputs: int | None, positions: tuple[int, ...] = ()) -> "Signature":
+        shapes = tuple(tuple(x.shape) for x in example.tensors)
+        dtypes = tuple(str(x.dtype).removeprefix("torch.") for x in example.tensors)
+        return cls(
+            shapes, dtypes, example.layout, outputs or 0, pack_rows(example.tensors), positions
+        )
+
+
+def pack_rows(example: Tensors) -> bytes:
+    """The first few samples, and the whole of any tensor that has no samples."""
+    batch = example[0].shape[:1]
+    rows = [x[:_ROWS] if x.ndim and x.shape[:1] == batch else x for x in example]
+    copies = [x.detach().cpu().clone(memory_format=torch.contiguous_format) for x in rows]
+    return safetensors.torch.save({str(k): x for k, x in enumerate(copies)})
+
+
+def examples(rows: bytes, shapes: Sequence[Sequence[int]]) -> Iterator[Tensors]:
+    """The few samples; and for a model that insists on it, a full batch of them."""
+    named = safetensors.torch.load(rows)
+    few = tuple(named[str(k)] for k in range(len(named)))
+    yield few
+    pairs = zip(few, shapes, strict=True)
+    yield tuple(x[torch.arange(s[0]) % len(x)] if x.numel() and s else x for x, s in pairs)

@@ -1,0 +1,1 @@
+"""Copying, saving and restoring the state of a user's objects."""

@@ -1,1 +1,0 @@
-"""Blocks and networks. A block knows nothing of groups, schedules or runtimes."""

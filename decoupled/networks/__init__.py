@@ -1,0 +1,1 @@
+"""The built-in networks: the list of them, and the layers of all but SparseNet."""

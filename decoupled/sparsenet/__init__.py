@@ -1,0 +1,1 @@
+"""SparseNet: its layers, and the kernels that do their arithmetic."""

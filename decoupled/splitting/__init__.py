@@ -1,0 +1,1 @@
+"""From a user's model to blocks: sequences, tracing, the trial and the partition."""

@@ -1,0 +1,32 @@
+"""Which downstream blocks a local head copies.
+
+A head is the rest of the network with its repetitive middle left out: the next blocks, every
+block that changes the shapes, and the last. So it fits any output and any loss.
+"""
+
+from collections.abc import Sequence
+
+from decoupled.blocks.plan import Plan
+
+_LIGHT = 0.05  # of the dearest block's parameters: an activation or a normalisation
+
+
+def choose_copies(plans: Sequence[Plan], start: int, depth: int) -> tuple[int, ...]:
+    """The numbers of the blocks for a head that stands in for `plans[start:]`."""
+    last = len(plans) - 1
+    largest = max((plan.parameters for plan in plans[start:] if plan.repeats), default=0)
+
+    def is_light(number: int) -> bool:
+        plan = plans[number]
+        return plan.parameters <= (_LIGHT * largest if plan.repeats else 0)
+
+    heavy = [number for number in range(start, last) if not is_light(number)]
+    needed = {*heavy[:depth], last, *(n for n in range(start, last) if not plans[n].repeats)}
+    kept, follows = [], True
+    for number in range(start, last + 1):
+        if number in needed or not is_light(number):
+            follows = number in needed
+        # A light block goes with the one before it, but for a final normalisation.
+        if follows or (number > max(heavy, default=-1) and plans[number].parameters):
+            kept.append(number)
+    return tuple(kept)

@@ -1,0 +1,256 @@
+"""Calls that stay out of a trace, and are made for real on each batch.
+
+They are the modules with Python habits, and every `autograd.Function`, whose backward pass a
+trace would drop. The shapes of their results are learned from real runs at several sizes.
+"""
+
+import enum
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial, wraps
+from typing import Any
+from unittest.mock import patch
+
+import torch
+import torch.utils.checkpoint as checkpointing
+from torch import Tensor, nn
+from torch.autograd import Function
+from torch.utils import _pytree as pytree
+
+from decoupled.splitting.outputs import LeftOut, Structure, flatten_output
+from decoupled.splitting.tracing.habits import intercepting
+
+Callee = str | type[Function]  # a module's name, or a function
+BEGIN_CHECKPOINT, END_CHECKPOINT = -1, -2
+_CHECKPOINT = "_checkpoint_impl"  # without it, the function is traced as if it were not there
+_CONSTANT = (type(None), bool, int, float, str, slice, torch.dtype, torch.device, enum.Enum)
+
+
+class Slot(enum.Enum):
+    TENSOR = enum.auto()
+    SIZE = enum.auto()
+
+
+@dataclass(frozen=True)
+class Result:
+    """One tensor that a call returns. A size is a number, or an (argument, dimension) to copy."""
+
+    shape: tuple[int | tuple[int, int], ...]
+    dtype: torch.dtype
+    aliases: tuple[int, ...]  # the arguments that share its memory
+
+    def shape_given(self, tensors: Sequence[Tensor]) -> list[Any]:
+        return [n if isinstance(n, int) else tensors[n[0]].shape[n[1]] for n in self.shape]
+
+
+@dataclass(frozen=True)
+class Behaviour:
+    results: tuple[Result, ...]
+    structure: Structure
+    writes: tuple[int, ...]  # the arguments that it changes in place
+
+
+@dataclass(frozen=True)
+class Call:
+    callee: Callee
+    tree: pytree.TreeSpec
+    leaves: tuple[Any, ...]  # constants and slots
+    behaviour: Behaviour
+
+    def arguments(self, tensors: Sequence[Tensor], sizes: Sequence[int]) -> Any:
+        given: dict[Slot, Iterator[Any]] = {Slot.TENSOR: iter(tensors), Slot.SIZE: iter(sizes)}
+        leaves = [next(given[leaf]) if isinstance(leaf, Slot) else leaf for leaf in self.leaves]
+        return pytree.tree_unflatten(leaves, self.tree)
+
+
+Behaviours = dict[Callee, list[Behaviour]]  # for each time that it is called in a forward pass
+
+
+def learn_behaviours(
+    model: nn.Module, names: Sequence[str], runs: Sequence[Callable[[], object]]
+) -> Behaviours:
+    """The first run is on the example. The others, on other sizes, may fail."""
+    seen = _watch(model, names, runs[0])
+    others = []
+    for run in runs[1:] if seen else ():
+        try:
+            others.append(_watch(model, names, run))
+        except Exception:
+            continue
+    return {
+        callee: [
+            call.generalised([o[callee][k] for o in others if len(o.get(callee, ())) > k])
+            for k, call in enumerate(calls)
+        ]
+        for callee, calls in seen.items()
+    }
+
+
+@contextmanager
+def leaving_out(
+    model: nn.Module, names: Sequence[str], behaviours: Behaviours
+) -> Iterator[list[Call]]:
+    """While tracing, each opaque call becomes a `placeholder`, with its place in the list."""
+    calls: list[Call] = []
+    counts: Counter[Callee] = Counter()
+
+    def stand_in(callee: Callee, _: object, /, *args: Any, **kwargs: Any) -> Any:
+        leaves, tree = pytree.tree_flatten((args, kwargs))
+        known = behaviours.get(callee) or _refuse(callee, "is called for some batches only")
+        behaviour = known[min(counts[callee], len(known) - 1)]
+        counts[callee] += 1
+        for leaf in behaviour.structure.leaves:
+            if isinstance(leaf, LeftOut | int | float):
+                kind = leaf.kind if isinstance(leaf, LeftOut) else "Python number"
+                _refuse(callee, f"returns a {kind}")
+        slots = tuple(_slot(callee, leaf) for leaf in leaves)
+        calls.append(Call(callee, tree, slots, behaviour))
+        tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+        sizes = [leaf for leaf in leaves if isinstance(leaf, torch.SymInt)]
+        return behaviour.structure.rebuild(placeholder(tensors, sizes, len(calls) - 1))
+
+    def marked(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        placeholder([], [], BEGIN_CHECKPOINT)
+        result = function(*args, **kwargs)
+        placeholder([], [], END_CHECKPOINT)
+        return result
+
+    _TRACING.append(calls)
+    try:
+        with _diverting(model, names, stand_in, marked):
+            yield calls
+    finally:
+        _TRACING.pop()
+
+
+def name_of(callee: Callee) -> str:
+    return callee if isinstance(callee, str) else callee.__name__
+
+
+_TRACING: list[list[Call]] = []
+
+
+@torch.library.custom_op("decoupled::placeholder", mutates_args=())
+def placeholder(tensors: list[Tensor], sizes: list[int], number: int) -> list[Tensor]:
+    raise NotImplementedError("a program makes the call that this stands for")
+
+
+@placeholder.register_fake
+def _fake_results(tensors: list[Tensor], sizes: list[int], number: int) -> list[Tensor]:
+    results = _TRACING[-1][number].behaviour.results if number >= 0 else ()
+    return [torch.empty(result.shape_given(tensors), dtype=result.dtype) for result in results]
+
+
+@dataclass
+class _Seen:
+    """One real call."""
+
+    shapes: list[torch.Size]
+    results: list[Result] = field(default_factory=list)
+    structure: Any = None
+    writes: tuple[int, ...] = ()
+
+    def generalised(self, others: Sequence["_Seen"]) -> Behaviour:
+        """A size that varies is tied to the first argument's dimension that varies with it."""
+        alike = [self, *(other for other in others if other._ranks() == self._ranks())]
+        dimensions = [(k, d) for k, shape in enumerate(self.shapes) for d in range(len(shape))]
+        sources = {tuple(s.shapes[k][d] for s in alike): (k, d) for k, d in dimensions[::-1]}
+        results = []
+        for k, result in enumerate(self.results):
+            sizes: Any = zip(*(seen.results[k].shape for seen in alike), strict=True)
+            shape = tuple(n[0] if len(set(n)) == 1 else sources.get(n, n[0]) for n in sizes)
+            results.append(Result(shape, result.dtype, result.aliases))
+        return Behaviour(tuple(results), self.structure, self.writes)
+
+    def _ranks(self) -> object:
+        return [len(shape) for shape in self.shapes], [len(r.shape) for r in self.results]
+
+
+def _watch(
+    model: nn.Module, names: Sequence[str], run: Callable[[], object]
+) -> dict[Callee, list[_Seen]]:
+    seen: dict[Callee, list[_Seen]] = {}
+    depth = 0
+
+    def watch(callee: Callee, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        nonlocal depth
+        if depth:
+            return call(*args, **kwargs)
+        tensors = [x for x in pytree.tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        note, versions = _Seen([x.shape for x in tensors]), [x._version for x in tensors]
+        depth += 1
+        try:
+            output = call(*args, **kwargs)
+        finally:
+            depth -= 1
+        results, note.structure = flatten_output(output)
+        note.writes = tuple(k for k, x in enumerate(tensors) if x._version != versions[k])
+        for y in results:
+            aliases = tuple(k for k, x in enumerate(tensors) if _storage(x) == _storage(y))
+            note.results.append(Result(tuple(y.shape), y.dtype, aliases))
+        seen.setdefault(callee, []).append(note)
+        return output
+
+    with _diverting(model, names, watch, lambda function, *a, **k: function(*a, **k)):
+        run()
+    return seen
+
+
+@contextmanager
+def _diverting(
+    model: nn.Module,
+    names: Sequence[str],
+    handler: Callable[..., Any],
+    checkpoint: Callable[..., Any],
+) -> Iterator[None]:
+    """Send the opaque calls to `handler`, and checkpointed functions to `checkpoint`.
+
+    The patches lie below `Function.apply` and `checkpoint`, which users bind when they import.
+    """
+
+    def divert(kind: Any, forward: Callable[..., Any]) -> Any:
+        has_context = kind.setup_context is Function.setup_context
+
+        def diverted(*args: Any, **kwargs: Any) -> Any:
+            call = partial(forward, *args[:has_context])
+            return handler(kind, call, *args[has_context:], **kwargs)
+
+        return patch.object(kind, "forward", staticmethod(wraps(forward)(diverted)))
+
+    def checkpoint_impl(function: Any, args: Any, kwargs: Any, **_: Any) -> Any:
+        return checkpoint(function, *args, **kwargs)
+
+    with ExitStack() as stack:
+        stack.enter_context(intercepting({n: model.get_submodule(n) for n in names}, handler))
+        stack.enter_context(patch.object(checkpointing, _CHECKPOINT, checkpoint_impl, create=True))
+        for kind, forward in {kind: kind.forward for kind in _functions(Function)}.items():
+            stack.enter_context(divert(kind, forward))
+        yield
+
+
+def _functions(base: type[Function]) -> Iterator[type[Function]]:
+    """All but PyTorch's own machinery."""
+    for kind in base.__subclasses__():
+        if not kind.forward.__module__.startswith(("torch._", "torch.autograd", "torch.utils")):
+            yield kind
+        yield from _functions(kind)
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
+
+
+def _slot(callee: Callee, leaf: Any) -> Any:
+    if isinstance(leaf, Tensor | torch.SymInt):
+        return Slot.TENSOR if isinstance(leaf, Tensor) else Slot.SIZE
+    if isinstance(leaf, torch.SymFloat | torch.SymBool):  # fixed, under a guard on the shapes
+        return float(leaf) if isinstance(leaf, torch.SymFloat) else bool(leaf)
+    return (
+        leaf if isinstance(leaf, _CONSTANT) else _refuse(callee, f"takes a {type(leaf).__name__}")
+    )
+
+
+def _refuse(callee: Callee, reason: str) -> Any:
+    raise TypeError(f"{name_of(callee)} must be called outside the trace, but {reason}")

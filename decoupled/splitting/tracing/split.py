@@ -1,0 +1,220 @@
+"""From a model to its blocks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+from torch import nn
+
+from decoupled.blocks.modes import evaluating, precision
+from decoupled.capture.copying import trial_copy
+from decoupled.errors import InputError
+from decoupled.seeds import generator, seeded
+from decoupled.splitting.example import Caller
+from decoupled.splitting.outputs import flatten_output
+from decoupled.splitting.tracing.blocks import TracedBlock
+from decoupled.splitting.tracing.check import Summary, difference, summarise
+from decoupled.splitting.tracing.cuts import Flow, choose_cuts, size_of
+from decoupled.splitting.tracing.habits import Habit, find_habits
+from decoupled.splitting.tracing.opaque import learn_behaviours
+from decoupled.splitting.tracing.source import definition
+from decoupled.splitting.tracing.tracer import WAY_OUT, TraceError, Tracer
+from decoupled.tensors import Tensors
+
+
+@dataclass(frozen=True)
+class Split:
+    """A way to cut a model. It holds no weights, and fits any model that is built alike."""
+
+    tracer: Tracer
+    names: list[str]  # of the blocks: the module that starts each
+    starts: dict[str, int]  # the block that a module starts, if it starts one
+    inputs: int
+    obstacle: str = ""  # why some module could not be traced, and so is not cut
+
+    def block(self, model: nn.Module, number: int) -> nn.Module:
+        """It shares the model's tensors."""
+        return TracedBlock(model, self.tracer, number, self.inputs)
+
+
+def split_model(
+    model: nn.Module,
+    caller: Caller,
+    example: Tensors,
+    wanted: Sequence[str] = (),
+    *,
+    autocast: bool = False,
+) -> Split:
+    """Cut finely, and before each of the `wanted` submodules. The model is left as it was."""
+    with seeded(generator(0, "trace")):
+        return _Splitter(model, caller, example, wanted, autocast).split()
+
+
+@dataclass
+class _Splitter:
+    model: nn.Module
+    caller: Caller
+    example: Tensors
+    wanted: Sequence[str]
+    autocast: bool
+    _expected: Summary = field(default_factory=dict)
+
+    def split(self) -> Split:
+        """A module with a habit runs as plain Python, and the rest is traced. If that fails,
+        it is tried again with only the modules that cannot do without Python."""
+        copy = trial_copy(self.model)
+        habits = find_habits(copy, partial(self._run, copy, self.example))
+        with evaluating(copy), torch.no_grad():
+            habits += find_habits(copy, partial(self._run, copy, self.example))
+        needed = [habit for habit in habits if habit.needs_python]
+        for habit in needed:
+            if not habit.module:
+                raise InputError(self._lost(habit))
+        small = [habit for habit in habits if habit.needs_python or self._is_minor(habit.module)]
+        if {habit.module for habit in small} != {habit.module for habit in needed}:
+            try:
+                return self._attempt(small, habits, self._is_minor)
+            except TraceError:
+                pass
+        return self._attempt(needed, habits, lambda name: True)
+
+    def _attempt(
+        self, chosen: list[Habit], habits: list[Habit], may_widen: Callable[[str], bool]
+    ) -> Split:
+        """A module that cannot be traced runs as Python too, as do all like it."""
+        names, first_error = {habit.module for habit in chosen}, None
+        shapes = tuple(tuple(x.shape) for x in self.example)
+        while True:
+            tracer = self._tracer(names, habits)
+            try:
+                flows = {mode: tracer.trace(mode, shapes) for mode in (True, False)}
+                break
+            except TraceError as error:
+                first_error = first_error or error
+                outside = [name for name in error.modules if not _within(name, names)]
+                if not (outside and may_widen(outside[-1])):
+                    raise first_error from first_error.__cause__
+                names |= self._like(outside[-1])
+        split = replace(self._cut(tracer, flows), obstacle=str(first_error or ""))
+        self._check(split, [habit for habit in habits if not _within(habit.module, names)])
+        return split
+
+    def _tracer(self, names: set[str], habits: list[Habit]) -> Tracer:
+        outermost = sorted(name for name in names if not _within(name, names - {name}))
+        changed: dict[str, set[str]] = {name: set() for name in outermost}
+        for habit in habits:
+            if habit.attribute and _within(habit.module, names):
+                changed.setdefault(habit.module, set()).add(habit.attribute)
+        copy = trial_copy(self.model)
+        runs = [partial(self._run, copy, inputs) for inputs in _resized(self.example)]
+        behaviours = {True: learn_behaviours(copy, outermost, runs)}
+        with evaluating(copy), torch.no_grad():
+            behaviours[False] = learn_behaviours(copy, outermost, runs)
+        dtypes = [x.dtype for x in self.example]
+        return Tracer(self.model, self.caller, dtypes, self.autocast, changed, behaviours)
+
+    def _cut(self, tracer: Tracer, flows: dict[bool, Flow]) -> Split:
+        flow = flows[True]
+        names = choose_cuts(self.model, list(flows.values()), self.wanted)
+        tracer.cuts = names[1:]
+        users = [each.first_users(each.positions(tracer.cuts)) for each in flows.values()]
+        keys = [key for key, _ in (*self.model.named_parameters(), *self.model.named_buffers())]
+        tracer.owners = dict.fromkeys(keys, 0)
+        for key in users[0] | users[1]:
+            tracer.owners[key] = min(each[key] for each in users if key in each)
+        for mode, each in flows.items():
+            tracer.add(mode, each)
+        blocks = {position: k for k, position in enumerate(flow.positions(tracer.cuts), 1)}
+        starts = {name: blocks[at] for name, at in flow.starts.items() if at in blocks}
+        for name in self.wanted:
+            if name not in starts:
+                obstacles = [f.obstacle(f.starts[name]) for f in flows.values() if name in f.starts]
+                otherwise = (
+                    "no parameter is used before it" if obstacles else self._unseen(name, flow)
+                )
+                reason = next(filter(None, obstacles), otherwise)
+                raise InputError(f"runtime.split: no group can start at {name}, since {reason}")
+        return Split(tracer, names, starts, len(self.example))
+
+    def _check(self, split: Split, suspects: list[Habit]) -> None:
+        if not self._expected:
+            copy = trial_copy(self.model)
+            self._expected = summarise(copy, lambda: self._run(copy, self.example))
+        copy = trial_copy(self.model)
+        blocks = [split.block(copy, number) for number in range(len(split.names))]
+
+        def run() -> Tensors:
+            tensors = self.example
+            with precision("cpu", self.autocast):
+                for block in blocks:
+                    tensors = block(*tensors)
+            return tensors
+
+        try:
+            found = summarise(copy, run)
+            differing = difference(found, self._expected, coarse=self.autocast)
+        except RuntimeError as error:
+            differing = f"the outcome ({error})"
+        if differing and suspects:
+            raise TraceError(self._lost(suspects[0]))
+        if differing:
+            raise TraceError(
+                f"{type(self.model).__name__} cannot be split, since {differing} differs once it "
+                f"is traced: {definition(self.model)}, or code that it calls, depends on something "
+                f"that a trace cannot see, such as a global variable. {WAY_OUT}"
+            )
+
+    def _run(self, model: nn.Module, inputs: Tensors) -> Tensors:
+        with precision("cpu", self.autocast):
+            return flatten_output(self.caller(model, tuple(x.clone() for x in inputs)))[0]
+
+    def _is_minor(self, name: str) -> bool:
+        """Whether the module can run as one piece at little cost to the split."""
+        module = self.model.get_submodule(name)
+        own = set(module.parameters())
+        everywhere = self.model.named_parameters(remove_duplicate=False)
+        tied = any(p in own and not _within(key, {name}) for key, p in everywhere)
+        is_layer = not any(map(size_of, module.children()))
+        holds_cut = any(_within(cut, {name}) and cut != name for cut in self.wanted)
+        small = is_layer or size_of(module) <= size_of(self.model) / 2
+        return bool(name) and small and not (tied or holds_cut)
+
+    def _like(self, name: str) -> set[str]:
+        kind = type(self.model.get_submodule(name))
+        if kind.__module__.startswith("torch.nn"):
+            return {name}
+        return {other for other, part in self.model.named_modules() if other and type(part) is kind}
+
+    def _lost(self, habit: Habit) -> str:
+        who = f"its {habit.module}" if habit.module else "it"
+        return (
+            f"{type(self.model).__name__} cannot be split, since {who} {habit.what}, at "
+            f"{habit.line}, which a trace would lose. {WAY_OUT}"
+        )
+
+    @staticmethod
+    def _unseen(name: str, flow: Flow) -> str:
+        for outer in flow.calls:
+            if _within(name, {outer}):
+                return f"it lies in {outer}, which runs as plain Python, in one piece"
+        return "it computes nothing in training"
+
+
+def _within(name: str, others: set[str]) -> bool:
+    return any(name == other or name.startswith(f"{other}.") for other in others)
+
+
+def _resized(example: Tensors) -> list[Tensors]:
+    """The example, and then versions of it that are one longer or shorter in some dimension."""
+    versions = [example]
+    for d, size in sorted({pair for x in example for pair in enumerate(x.shape)}):
+        for length in (size + 1, size - 1) if d else (size + 1,):
+            index = torch.arange(length) % max(size, 1)
+            versions.append(
+                tuple(
+                    x.index_select(d, index) if x.shape[d : d + 1] == (size,) else x
+                    for x in example
+                )
+            )
+    return versions
