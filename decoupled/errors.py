@@ -1,5 +1,6 @@
 """The ways in which a run ends badly. Each message is meant for the user as it stands."""
 
+import errno
 import sysconfig
 import traceback
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent
 _BENEATH_US = {"torch", "numpy", "zmq", "msgspec", "safetensors", "psutil", "cloudpickle", "rich"}
+_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 Frame = tuple[str, int | None]  # a file and a line
 
 
@@ -46,7 +48,8 @@ class PeerFatalError(PeerLostError, FatalError):
 
 
 def would_repeat(error: BaseException) -> bool:
-    return isinstance(error, FatalError | InputError)
+    is_disk = isinstance(error, OSError) and error.errno in _CANNOT_WRITE
+    return is_disk or isinstance(error, FatalError | InputError)
 
 
 def explain(error: BaseException, process: str) -> str:

@@ -1,13 +1,16 @@
 """What every process of a run does for itself."""
 
 import ctypes
+import fcntl
 import os
 import resource
 import signal
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
+from typing import BinaryIO
 
 _PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
 
@@ -24,6 +27,18 @@ def follow_parent() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def scratch_file() -> BinaryIO:
+    """An unnamed file that children inherit and append to. Where the system allows, it is in
+    memory, so that a process can say why it failed even when the disk is full."""
+    if hasattr(os, "memfd_create"):
+        file: BinaryIO = os.fdopen(os.memfd_create("decoupled"), "r+b")
+    else:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+    fcntl.fcntl(file, fcntl.F_SETFL, os.O_APPEND)
+    os.set_inheritable(file.fileno(), True)
+    return file
 
 
 def keep_freed_memory() -> None:

@@ -12,13 +12,14 @@ from decoupled.config.files import SHIPPED, find, parse_assignments, shipped
 from decoupled.config.reference import settings_reference
 from decoupled.config.text import read_toml
 from decoupled.errors import InputError
-from decoupled.processes import follow_parent, is_leader
+from decoupled.launcher.torchrun import follow_torchrun
+from decoupled.processes import is_leader
 
 
 def train_command(arguments: Namespace) -> None:
     changes = parse_assignments(arguments.set)
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        follow_parent()  # torchrun's workers would outlive it
+        follow_torchrun()
     else:
         load_config(arguments.config, changes)  # a typo need not wait for PyTorch's import
     if arguments.resume and not arguments.run_dir:

@@ -7,32 +7,42 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-from decoupled.errors import DecoupledError
+from decoupled.errors import DecoupledError, place, would_repeat
 from decoupled.launcher.streams import guard_streams, lost_output
+from decoupled.launcher.torchrun import stop_torchrun
+from decoupled.notices import once_each
 from decoupled.version import __version__
 
 
 def main() -> NoReturn:
     guard_streams()
     arguments = build_parser().parse_args()
+    is_final = False
     try:
-        getattr(import_module("decoupled.cli.commands"), arguments.function)(arguments)
+        with once_each(_show_warning):
+            getattr(import_module("decoupled.cli.commands"), arguments.function)(arguments)
         if lost := lost_output():
             raise DecoupledError(f"cannot write the output: {lost.strerror}")
         status = 0
-    except DecoupledError as error:
+    except (DecoupledError, OSError) as error:
         print(f"decoupled: error: {error}", file=sys.stderr)
-        status = error.status
+        status, is_final = getattr(error, "status", 1), would_repeat(error)
     except KeyboardInterrupt:
         print("decoupled: interrupted", file=sys.stderr)
         status = 130
-    except OSError as error:
-        print(f"decoupled: error: {error}", file=sys.stderr)
-        status = 1
     if status and "TORCHELASTIC_RUN_ID" in os.environ:
+        if is_final:
+            stop_torchrun()
         sys.stderr.flush()
         os._exit(status)  # threads may still be blocked inside Gloo
     sys.exit(status)
+
+
+def _show_warning(message: object, kind: type[Warning], file: str, line: int, *_: object) -> None:
+    """One line, which names a place only if that is in the user's code."""
+    where = place([(file, line)], libraries=False)
+    clear = "\r\033[K" * sys.stderr.isatty()  # a progress bar may be on this line
+    print(f"{clear}decoupled: warning: {message}{f' ({where})' * bool(where)}", file=sys.stderr)
 
 
 def build_parser() -> argparse.ArgumentParser:

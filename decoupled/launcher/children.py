@@ -1,4 +1,4 @@
-"""A child process that runs one function, and leaves its error where the parent can read it."""
+"""A child process that runs one function, and reports its warnings and its error to the parent."""
 
 import json
 import os
@@ -8,29 +8,45 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import NoReturn
 
 import cloudpickle
+import msgspec
 import torch
+import torch.distributed as dist
 
 from decoupled import errors
+from decoupled.checkpoint.files import writing
 from decoupled.config.factories import LENT
 from decoupled.launcher import hangs
 from decoupled.launcher.signals import SIGNALS, forget_handlers
 from decoupled.launcher.streams import guard_streams
+from decoupled.notices import Notice, forwarded
 from decoupled.pipeline.node import Node
-from decoupled.processes import follow_parent
+from decoupled.processes import follow_parent, scratch_file
 
 
 def can_fork(threads: int) -> bool:
     """Forking saves each process its own import of PyTorch. But OpenMP hangs after a fork if both
-    parent and child use several threads. And where there is a GPU, an earlier `is_available` or
-    `backward`, even on the CPU, leaves a forked child unable to use CUDA or autograd."""
-    return sys.platform == "linux" and threads == 1 and not torch.cuda.device_count()
+    parent and child use several threads. Where there is a GPU, an earlier `is_available` or
+    `backward`, even on the CPU, leaves a forked child unable to use CUDA or autograd. And a child
+    would inherit the caller's own process group without the threads that serve it."""
+    is_plain = not torch.cuda.device_count() and not dist.is_initialized()
+    return sys.platform == "linux" and threads == 1 and is_plain
+
+
+class _Failed(msgspec.Struct, tag=True):
+    """A child's error as plain data."""
+
+    kind: str  # the name of a class in `errors`
+    text: str
+    step: int | None
 
 
 class Child:
-    """Unless it is forked, the function reaches it by cloudpickle, in an unnamed file."""
+    """A process that runs one function. Unless it is forked, the function reaches it by
+    cloudpickle. It reports back by appending lines of JSON to an unnamed file."""
 
     def __init__(
         self,
@@ -42,7 +58,8 @@ class Child:
     ) -> None:
         self.name, self._ignored = name, ignored
         self.status: int | None = None
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._reports, self._read = scratch_file(), 0
+        self._failure: _Failed | None = None
         sys.stdout.flush()
         sys.stderr.flush()
         blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
@@ -52,13 +69,14 @@ class Child:
             signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
     def ended(self, *, wait: bool = False) -> bool:
-        if self.status is None:
-            pid, status = os.waitpid(self.pid, 0 if wait else os.WNOHANG)
-            self.status = os.waitstatus_to_exitcode(status) if pid else None
-        return self.status is not None
+        """This also issues, in this process, the warnings that the child has raised so far."""
+        has_ended = self._reap(wait=wait)
+        if not self._reports.closed:
+            self._read_reports()
+        return has_ended
 
     def signal(self, number: int) -> None:
-        if not self.ended():
+        if not self._reap(wait=False):
             os.kill(self.pid, number)
 
     def error(self) -> errors.DecoupledError | None:
@@ -69,66 +87,85 @@ class Child:
             names = {number.value: number.name for number in signal.Signals}
             name = names.get(-self.status, f"signal {-self.status}")
             return errors.RunError(f"{self.name} was killed by {name}")
-        try:
-            self._file.seek(0)
-            kind, text, step = json.load(self._file)
-            error = getattr(errors, kind)(text)
-            error.step = step
-            return error
-        except ValueError:
+        if not self._failure:
             return errors.RunError(f"{self.name} exited with status {self.status}")
+        error = getattr(errors, self._failure.kind)(self._failure.text)
+        error.step = self._failure.step
+        return error
 
     def end(self) -> None:
         self.signal(signal.SIGKILL)
-        self.ended(wait=True)
-        self._file.close()
+        self._reap(wait=True)
+        self._reports.close()
+
+    def _reap(self, *, wait: bool) -> bool:
+        if self.status is None:
+            pid, status = os.waitpid(self.pid, 0 if wait else os.WNOHANG)
+            self.status = os.waitstatus_to_exitcode(status) if pid else None
+        return self.status is not None
+
+    def _read_reports(self) -> None:
+        file = self._reports.fileno()
+        *lines, _ = os.pread(file, os.fstat(file).st_size - self._read, self._read).split(b"\n")
+        for line in lines:
+            self._read += len(line) + 1
+            report = msgspec.convert(json.loads(line), Notice | _Failed)
+            if isinstance(report, Notice):
+                report.issue()
+            else:
+                self._failure = report
 
     def _fork(self, function: Callable[[], object]) -> int:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             pid = os.fork()
         if pid == 0:
             torch.set_num_threads(1)  # OpenMP would wait for the parent's threads, which are gone
-            _run(self.name, function, self._file.fileno(), self._ignored)
+            _run(self.name, function, self._reports.fileno(), self._ignored)
         return pid
 
     def _spawn(self, function: Callable[[], object]) -> int:
-        cloudpickle.dump((LENT, function, self._ignored, hangs.stacks_file()), self._file)
-        self._file.flush()
-        number = self._file.fileno()
-        os.set_inheritable(number, True)
-        code = f"from {__name__} import _load_and_run; _load_and_run()"
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-        arguments = [sys.executable, "-c", code, self.name, str(number)]
-        return os.posix_spawn(sys.executable, arguments, environment)
+        with tempfile.TemporaryFile() as file:
+            with writing(Path(tempfile.gettempdir())):
+                cloudpickle.dump((LENT, function, self._ignored, hangs.stacks_file()), file)
+                file.flush()
+            os.set_inheritable(file.fileno(), True)
+            code = f"from {__name__} import _load_and_run; _load_and_run()"
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+            files = str(file.fileno()), str(self._reports.fileno())
+            arguments = [sys.executable, "-c", code, self.name, *files]
+            return os.posix_spawn(sys.executable, arguments, environment)
 
 
 def _load_and_run() -> NoReturn:
     guard_streams()
-    with os.fdopen(number := int(sys.argv[2]), "rb", closefd=False) as file:
+    with os.fdopen(int(sys.argv[2]), "rb") as file:
         file.seek(0)
         lent, function, ignored, stacks = cloudpickle.load(file)
     LENT.update(lent)
     if stacks is not None:
         hangs.report_to(stacks)
-    _run(sys.argv[1], function, number, ignored)
+    _run(sys.argv[1], function, int(sys.argv[3]), ignored)
 
 
 def _run(
-    name: str, function: Callable[[], object], error_file: int, ignored: Collection[int]
+    name: str, function: Callable[[], object], reports: int, ignored: Collection[int]
 ) -> NoReturn:
+    def report(what: Notice | _Failed) -> None:
+        os.write(reports, json.dumps(msgspec.to_builtins(what)).encode() + b"\n")
+
     status = 1
     try:
         follow_parent()
         forget_handlers(ignored)
-        function()
+        with forwarded(report):
+            function()
         status = 0
     except BaseException as error:
         if not isinstance(error, errors.DecoupledError | KeyboardInterrupt):
             traceback.print_exc()
         known = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
-        report = next(known, errors.RunError).__name__, errors.explain(error, name), _step_of(error)
-        os.ftruncate(error_file, 0)
-        os.pwrite(error_file, json.dumps(report).encode(), 0)
+        kind = next(known, errors.FatalError if errors.would_repeat(error) else errors.RunError)
+        report(_Failed(kind.__name__, errors.explain(error, name), step_of(error)))
     finally:
         try:
             sys.stdout.flush()
@@ -137,8 +174,8 @@ def _run(
             os._exit(status)
 
 
-def _step_of(error: BaseException) -> int | None:
-    """That of the node that raised it. A signal or a lost peer has nothing to do with a step."""
+def step_of(error: BaseException) -> int | None:
+    """The step of the node that raised an error. A signal or a lost peer has none."""
     if isinstance(error, KeyboardInterrupt | errors.PeerLostError):
         return None
     owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))

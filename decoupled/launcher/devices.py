@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 import torch.utils.deterministic
@@ -99,19 +100,30 @@ def determinism(runtime: RuntimeConfig, *, on_gpu: bool) -> Iterator[None]:
                 warn_only=torch.is_deterministic_algorithms_warn_only_enabled(),
             )
             torch.use_deterministic_algorithms(True, warn_only=runtime.determinism == "warn")
-            for owner, switch in [
-                (torch.backends.cuda.matmul, "allow_tf32"),
-                (torch.backends.cudnn, "allow_tf32"),
-                (torch.backends.cudnn, "benchmark"),
-                (
-                    torch.utils.deterministic,
-                    "fill_uninitialized_memory",
-                ),  # it only costs launches
-            ]:
-                with suppress(RuntimeError):  # unreadable once `fp32_precision` has been set
-                    stack.callback(setattr, owner, switch, getattr(owner, switch))
-                setattr(owner, switch, False)
+            _turn_off_tf32(stack)
+            _switch(stack, torch.backends.cudnn, "benchmark", False)
+            # Filling new memory changes no result, and costs a launch for each tensor.
+            _switch(stack, torch.utils.deterministic, "fill_uninitialized_memory", False)
         yield
+
+
+def _turn_off_tf32(stack: ExitStack) -> None:
+    """PyTorch has older switches, `allow_tf32`, and newer ones, `fp32_precision`, which decide.
+    Both are set, since it refuses to read an older one that disagrees with a newer one."""
+    backends: Any = torch.backends
+    newer = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn
+    for owner in newer:  # these are put back last, since the older switches overwrite them
+        stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+    for owner in (backends.cuda.matmul, backends.cudnn):
+        _switch(stack, owner, "allow_tf32", False)
+    for owner in newer:
+        owner.fp32_precision = "ieee"
+
+
+def _switch(stack: ExitStack, owner: object, name: str, value: object) -> None:
+    with suppress(RuntimeError):  # it cannot be read, so there is nothing to put back
+        stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
 
 
 def release_gpus() -> None:

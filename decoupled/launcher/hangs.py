@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import sys
-import tempfile
 import threading
 import time
 import traceback
@@ -16,6 +15,7 @@ from pathlib import Path
 import psutil
 
 from decoupled.errors import PACKAGE, Frame, frames_of, place
+from decoupled.processes import scratch_file
 
 _ASK = signal.SIGURG  # a process that does not know it ignores it
 _PATIENCE = 0.3  # seconds for a process to answer
@@ -58,8 +58,7 @@ def told_where(note: Callable[[str], None]) -> Iterator[Callable[[], None]]:
                     if process not in callers:
                         tell(_stack_of(process, file.fileno()))
 
-    with tempfile.TemporaryFile("a+b") as file:
-        os.set_inheritable(file.fileno(), True)
+    with scratch_file() as file:
         report_to(file.fileno())
         try:
             yield tell_where

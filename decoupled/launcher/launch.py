@@ -4,8 +4,9 @@ import dataclasses
 import os
 import tempfile
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from itertools import count
@@ -19,16 +20,18 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import Config
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RecoveryConfig
-from decoupled.errors import InputError, RunError
+from decoupled.errors import FatalError, InputError, RunError, explain, would_repeat
 from decoupled.launcher import roles
-from decoupled.launcher.children import can_fork
+from decoupled.launcher.children import can_fork, step_of
 from decoupled.launcher.hangs import told_where
 from decoupled.launcher.preparation import prepare
 from decoupled.launcher.run import Run, placement
 from decoupled.launcher.signals import Interruption
-from decoupled.launcher.supervisor import supervise, with_restarts
+from decoupled.launcher.supervisor import require_new, supervise, with_restarts
+from decoupled.launcher.torchrun import follow_torchrun, stop_torchrun_if_uncaught
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observer, Observers, relayed
+from decoupled.notices import once_each
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.sparsenet.kernels import NOT_COMPILED, instruction_sets
 from decoupled.tasks.supervised import lent_criterion
@@ -37,6 +40,7 @@ from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 from decoupled.transport.zeromq.security import CurveKey
 from decoupled.transport.zeromq.transport import key_file
 
+_PRIVATE_BYTES = 1 << 18  # more than the ranks' store needs
 _WORKER_RESTARTS = 1000  # the coordinator decides when to give up, by no longer answering
 
 
@@ -55,9 +59,10 @@ def launch(
     """
     callback, target = callback or Callback(), RunFolder(_expanded(folder))
     judge = Observers(observers) if observers else None
-    with told_where(callback.note) as tell_where:
+    with once_each(), told_where(callback.note) as tell_where:
         if dist.is_torchelastic_launched() and config.runtime.kind == "torch":
-            target = _as_torchrun_rank(config, target, resume, callback, judge, tell_where)
+            with _sparing_torchrun():
+                target = _as_torchrun_rank(config, target, resume, callback, judge, tell_where)
         else:
             _as_launcher(config, target, resume, callback, judge, tell_where)
     if judge and judge.error is not None:
@@ -83,13 +88,14 @@ def work(address: str, group: int, key_file: Path, patience: float, callback: Ca
         def attempt(restarts: int) -> None:
             supervise(role, interrupted, fork=can_fork(1), timeout=patience)
 
-        with_restarts(attempt, _WORKER_RESTARTS, interrupted, callback.note)
+        with_restarts(attempt, _WORKER_RESTARTS, interrupted)
 
 
 def under_torchrun(changes: Settings) -> Settings:
     """The caller's settings, with the runtime and the number of groups that torchrun implies."""
     if not dist.is_torchelastic_launched():
         return changes
+    follow_torchrun()
     groups = int(os.environ["WORLD_SIZE"]) - 1
     if groups < 1:
         raise InputError("torchrun needs 2 ranks or more: one for each group, and the coordinator")
@@ -135,8 +141,7 @@ def _as_launcher(
 ) -> None:
     with folder.claimed(config, resume=resume):
         run = prepare(config, folder, callback, judge)
-        for text in roles.check_devices(run.job.config):
-            callback.note(text)
+        roles.check_devices(run.job.config)
         interruption = Interruption(config.recovery.grace, impatient=True, on_delay=tell_where)
         with (
             interruption.installed() as interrupted,
@@ -149,7 +154,7 @@ def _as_launcher(
             else:
                 attempt, most = partial(_attempt, run, interrupted), config.recovery.max_restarts
                 slack = config.schedule.lag * run.task.chunked
-                with_restarts(attempt, most, interrupted, callback.note, slack)
+                with_restarts(attempt, most, interrupted, slack)
 
 
 def _announce(run: Run) -> None:
@@ -164,7 +169,7 @@ def _announce(run: Run) -> None:
         and placement(run.job.config)[0] == "cpu"
         and not instruction_sets()
     ):
-        note(f"running on the slower PyTorch kernel: {NOT_COMPILED}")
+        warnings.warn(f"running on the slower PyTorch kernel: {NOT_COMPILED}", stacklevel=1)
     if runtime.remote and runtime.kind == "zmq":
         key = key_file(run.job.config, run.folder.path)
         note(f"waiting for: decoupled worker {runtime.address} --group K --key-file {key}")
@@ -175,12 +180,7 @@ def _announce(run: Run) -> None:
 def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
     config = run.job.config
     run.restarts = restarts
-    # An ipc path has at most 107 bytes, which a long TMPDIR would use up.
-    short = "/tmp" if len(tempfile.gettempdir()) > 60 else None
-    with (
-        tempfile.TemporaryDirectory(prefix="decoupled-", dir=short) as private,
-        relayed(run.judge) as (judge, sleep),
-    ):
+    with _private_folder() as private, relayed(run.judge) as (judge, sleep):
         run = dataclasses.replace(run, judge=judge)
         named = roles.processes(run, private)
         fork = can_fork(config.runtime.threads)
@@ -189,6 +189,47 @@ def _attempt(run: Run, interrupted: Callable[[], bool], restarts: int) -> None:
         except RunError:
             if not run.has_ended():  # else a process was only lost on its way out
                 raise
+
+
+@contextmanager
+def _private_folder() -> Iterator[Path]:
+    """For one attempt's sockets and stores. A full disk is found out here, since the libraries
+    that write them would only report a lost peer."""
+    # An ipc path has at most 107 bytes, which a long TMPDIR would use up.
+    parent = "/tmp" if len(tempfile.gettempdir()) > 60 else tempfile.gettempdir()
+    with ExitStack() as stack:
+        try:
+            name = stack.enter_context(tempfile.TemporaryDirectory(prefix="decoupled-", dir=parent))
+            (trial := Path(name, "trial")).write_bytes(bytes(_PRIVATE_BYTES))
+            trial.unlink()
+        except OSError as error:
+            raise FatalError(
+                f"cannot write in {parent}: {error.strerror}; set TMPDIR to another folder"
+            ) from None
+        yield Path(name)
+
+
+@contextmanager
+def _sparing_torchrun() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if would_repeat(error):
+            stop_torchrun_if_uncaught(error)
+        raise
+
+
+@contextmanager
+def _noticing_repeats(rendezvous: Rendezvous, node: int) -> Iterator[None]:
+    """What `with_restarts` does for our own processes, for a rank that torchrun restarts."""
+    try:
+        yield
+    except Exception as error:
+        if not would_repeat(error) and (step := step_of(error)) is not None:
+            text = explain(error, name_of(node))
+            earlier = rendezvous.note_failure(text, step)
+            require_new(text, step, earlier, rendezvous.config.schedule.lag)
+        raise
 
 
 def _as_torchrun_rank(
@@ -203,7 +244,7 @@ def _as_torchrun_rank(
     interruption = Interruption(config.recovery.grace, impatient=False, on_delay=tell_where)
     if node != COORDINATOR:
         rendezvous = torchrun_rendezvous(config)
-        with interruption.installed():
+        with interruption.installed(), _noticing_repeats(rendezvous, node):
             return RunFolder(roles.rank_group(node, rendezvous))
     is_ours = _written_since_torchrun_began(folder)
     with folder.claimed(config, resume=resume or is_ours):
@@ -215,7 +256,11 @@ def _as_torchrun_rank(
         if judge and run.restarts:
             steps = (row["step"] for row in iter_lines(folder / "metrics.jsonl"))
             judge.shown = max(steps, default=0)
-        with interruption.installed() as interrupted, run.summarised(interrupted):
+        with (
+            interruption.installed() as interrupted,
+            run.summarised(interrupted),
+            _noticing_repeats(rendezvous, node),
+        ):
             _announce(run)
             roles.rank_coordinator(run, rendezvous, interrupted)
     return folder

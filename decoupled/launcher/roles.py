@@ -1,7 +1,7 @@
 """What each process of a run does, from its start to its end."""
 
 import os
-import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -50,14 +50,14 @@ def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
         torch.set_num_threads(threads)
 
 
-def check_devices(config: Config) -> list[str]:
-    """Refuse groups that cannot be placed on this machine. Returns what to tell the user."""
+def check_devices(config: Config) -> None:
+    """Refuse groups that cannot be placed on this machine."""
     runtime = config.runtime
     if spans_machines(runtime):
-        return []
+        return
     share = runtime.kind == "sim" or _transport_class(config).shares_gpus
     rank_device(runtime, 0, [""] * runtime.groups, share=share)
-    return _device_notes(runtime)
+    _warn_of_unusable_gpus(runtime)
 
 
 def processes(run: Run, private: str | Path) -> dict[str, Callable[[], object]]:
@@ -82,8 +82,8 @@ def group(index: int, transport: Transport) -> Path:
     runtime = job.config.runtime
     hosts = [welcome.hellos[other].host for other in job.topology.groups]
     device = rank_device(runtime, index, hosts, share=transport.shares_gpus)
-    for text in _device_notes(runtime) if spans_machines(runtime) else ():
-        print(f"{name_of(index)}: {text}", file=sys.stderr)
+    if spans_machines(runtime):
+        _warn_of_unusable_gpus(runtime, f"{name_of(index)} is ")
     prepare_process(runtime.threads, device)
 
     def make(send: Send, profiler: Profiler) -> Node:
@@ -116,9 +116,9 @@ def rank_group(index: int, rendezvous: Rendezvous) -> Path:
     return group(index, TorchTransport(lambda _: rendezvous))
 
 
-def _device_notes(runtime: RuntimeConfig) -> list[str]:
-    fault = runtime.device == "auto" and gpu_fault()
-    return [f"running on the CPU, since {fault}"] if fault else []
+def _warn_of_unusable_gpus(runtime: RuntimeConfig, who: str = "") -> None:
+    if fault := runtime.device == "auto" and gpu_fault():
+        warnings.warn(f"{who}running on the CPU, since {fault}", stacklevel=1)
 
 
 def _transport_class(config: Config) -> type[Transport]:

@@ -3,9 +3,10 @@
 import re
 import signal
 import time
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 
 import psutil
 
@@ -62,17 +63,10 @@ def supervise(
 
 
 def with_restarts(
-    attempt: Callable[[int], None],
-    most: int,
-    interrupted: Callable[[], bool],
-    note: Callable[[str], None],
-    slack: int = 0,
+    attempt: Callable[[int], None], most: int, interrupted: Callable[[], bool], slack: int = 0
 ) -> None:
-    """Call `attempt` with the number of restarts so far, until it succeeds.
-
-    Steps that are `slack` apart overlap, so one batch's error may come at either.
-    """
-    steps: dict[str, list[int]] = defaultdict(list)
+    """Call `attempt` with the number of restarts so far, until it succeeds."""
+    failures: list[tuple[str, int]] = []
     for restarts in range(most + 1):
         try:
             return attempt(restarts)
@@ -82,11 +76,18 @@ def with_restarts(
             if restarts == most:
                 raise RunError(f"{error}; giving up after {most} restarts") from None
             if error.step is not None:
-                earlier = steps[re.sub(r"0x[0-9a-f]+|\d+", "", str(error))]
-                if any(abs(error.step - step) <= slack for step in earlier):
-                    raise FatalError(f"{error}; it came again at the same step") from None
-                earlier.append(error.step)
-            note(f"{error}; restart {restarts + 1} of {most}")
+                require_new(str(error), error.step, failures, slack)
+                failures.append((str(error), error.step))
+            warnings.warn(f"{error}; restart {restarts + 1} of {most}", stacklevel=1)
+
+
+def require_new(error: str, step: int, earlier: Iterable[tuple[str, int]], slack: int) -> None:
+    """Give up on an error that an earlier attempt met at the same step. Addresses and other
+    numbers in its text may differ. Steps that are `slack` apart overlap, so one batch's error may
+    come at either."""
+    words = partial(re.sub, r"0x[0-9a-f]+|\d+", "")
+    if any(words(text) == words(error) and abs(at - step) <= slack for text, at in earlier):
+        raise FatalError(f"{error}; it came again at the same step") from None
 
 
 def _is_hearsay(error: DecoupledError) -> bool:

@@ -8,7 +8,7 @@ import msgspec
 import torch
 from torch import Tensor
 
-from decoupled.errors import RunError
+from decoupled.errors import FatalError, RunError
 from decoupled.pipeline.messages import Message
 from decoupled.tensors import dense, packed
 from decoupled.transport.compression import Encodings
@@ -16,8 +16,12 @@ from decoupled.transport.compression import Encodings
 MAX_HEADER_BYTES = 1 << 26
 MAX_MESSAGE_BYTES = 1 << 33
 MAX_DIMENSIONS = 16
-_NAMES = "float16 bfloat16 float32 float64 complex64 complex128 uint8 int8 int16 int32 int64 bool"
-_DTYPES: dict[str, torch.dtype] = {name: getattr(torch, name) for name in _NAMES.split()}
+# Every dtype but the quantised ones, whose tensors are more than their bytes.
+_DTYPES = {
+    name: dtype
+    for name, dtype in vars(torch).items()
+    if isinstance(dtype, torch.dtype) and not name.startswith(("qint", "quint"))
+}
 
 
 class Envelope(msgspec.Struct, frozen=True, array_like=True):
@@ -37,7 +41,13 @@ def encode(envelope: Envelope) -> tuple[bytes, list[Tensor]]:
     frames: list[Tensor] = []
 
     def describe(tensor: Any) -> object:
-        tensor = dense(tensor)
+        if tensor.is_quantized or tensor.is_nested or tensor.layout != torch.strided:
+            raise FatalError(
+                f"a quantised, nested or sparse tensor ({tensor.dtype}, {tensor.layout}) cannot "
+                "go from one process to another; make it a plain tensor first"
+            )
+        # PyTorch conjugates and negates lazily, by a flag that the bytes do not hold.
+        tensor = dense(tensor.resolve_conj().resolve_neg())
         frames.append(packed(tensor).view(torch.uint8))
         return str(tensor.dtype).removeprefix("torch."), tuple(tensor.shape), tensor.stride()
 

@@ -15,7 +15,6 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.cli.commands import eval_command
 from decoupled.cli.main import build_parser
 from decoupled.errors import InputError
-from decoupled.report.progress import ProgressCallback
 from decoupled.studies.evaluation import Evaluator
 from tests.helpers import bits, command, finish, small, train, train_command
 
@@ -113,10 +112,10 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
     assert "━" in screen and "samples/s" in screen and "step 12/12" not in screen
 
 
-def test_without_the_native_kernel_a_run_says_so(monkeypatch, capsys):
+def test_without_the_native_kernel_a_run_says_so(monkeypatch):
     monkeypatch.setattr("decoupled.sparsenet.kernels.native._library", lambda: None)
-    assert train(small(), callback=ProgressCallback(12))["kernel"] == "torch"
-    assert "slower PyTorch kernel" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="slower PyTorch kernel"):
+        assert train(small())["kernel"] == "torch"
 
 
 def test_eval_scores_episodes_and_saves_an_animation(tmp_path):

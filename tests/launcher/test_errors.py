@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import resource
 import signal
 import time
 
@@ -13,7 +14,7 @@ from torch.utils.data import TensorDataset
 
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.errors import InputError, RunError
+from decoupled.errors import FatalError, InputError, RunError
 from decoupled.launcher import roles
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.supervisor import supervise
@@ -144,3 +145,13 @@ def test_time_for_which_the_supervisor_was_suspended_does_not_count(tmp_path):
     assert not in_own_group(lambda: supervise(functions, bool, fork=True, timeout=0.5, sleep=sleep))
     with pytest.raises(RunError, match="child has been frozen"):
         supervise(functions, bool, fork=True, timeout=0.1)
+
+
+def test_a_temporary_folder_that_is_full_is_named_and_not_retried(tmp_path):
+    def run():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        train(small(runtime__kind="torch"), tmp_path)
+
+    with pytest.raises(FatalError, match=r"cannot write in .*; set TMPDIR"):
+        supervise({"run": run}, bool, fork=True, timeout=60)
+    assert RunFolder(tmp_path).summary()["restarts"] == 0

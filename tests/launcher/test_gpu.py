@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from operator import attrgetter
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +15,7 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed, load_config
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
-from decoupled.launcher import roles
+from decoupled.launcher import devices, roles
 from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import device_of, rank_device
 from decoupled.pipeline import messages as m
@@ -115,8 +116,8 @@ def test_a_study_gives_each_run_its_own_gpus(monkeypatch, device, groups, jobs):
 
 def test_a_gpu_that_is_too_old_is_named_and_not_used():
     with simulated_gpus(1, capability=(7, 0)):
-        (note,) = roles.check_devices(small(runtime__device="auto"))
-        assert "on the CPU" in note and "compute capability 7.0" in note
+        with pytest.warns(UserWarning, match=r"on the CPU.*compute capability 7\.0"):
+            roles.check_devices(small(runtime__device="auto"))
         assert device_of(RuntimeConfig(), 0) == CPU
         with pytest.raises(InputError, match=r"compute capability 7\.0"):
             train(small(runtime__device="cuda"))
@@ -276,6 +277,24 @@ def test_gpus_are_asked_for_the_same_bits(two_gpus, monkeypatch, request, determ
     config, seen = small(steps=1, runtime__determinism=determinism, **EXACT), []
     train(on_gpus(config), observers=[lambda row: seen.append(switches())])
     assert seen == [expected] and switches()[:4] == (False, False, True, True)
+
+
+@pytest.mark.parametrize("owner", ["", ".cudnn", ".cudnn.conv", ".cudnn.rnn", ".cuda.matmul"])
+def test_tf32_is_off_by_whichever_switch_it_was_on(owner):
+    def precisions():
+        owners = attrgetter("cuda.matmul", "cudnn.conv", "cudnn.rnn")(torch.backends)
+        return [each.fp32_precision for each in owners]
+
+    def check():
+        attrgetter(f"backends{owner}")(torch).fp32_precision = "tf32"
+        before = precisions()
+        with devices.determinism(RuntimeConfig(), on_gpu=True):
+            assert precisions() == ["ieee"] * 3
+            assert not (torch.backends.cuda.matmul.allow_tf32 or torch.backends.cudnn.allow_tf32)
+        assert precisions() == before and "tf32" in before
+
+    child = Child("with its own switches", check, fork=True)
+    assert child.ended(wait=True) and child.error() is None
 
 
 @pytest.mark.gpu

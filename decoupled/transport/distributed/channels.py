@@ -31,6 +31,12 @@ class GlooChannel:
     def receive(self, peer: int, room: Tensor) -> None:
         dist.recv(room, peer + 1, self._group)
 
+    def barrier(self) -> None:
+        dist.barrier(self._group)
+
+    def close(self) -> None:
+        dist.destroy_process_group(self._group)
+
 
 class NcclChannel:
     """CUDA tensors, to a neighbour. A call blocks until the neighbour has made the matching one."""
@@ -66,6 +72,10 @@ class NcclChannel:
 
     def receive(self, peer: int, frames: Sequence[Tensor]) -> None:
         self._transfer(dist.recv, peer, frames)
+
+    def close(self) -> None:
+        for link in self._links.values():
+            dist.destroy_process_group(link)
 
     def _transfer(self, call: Callable[..., object], peer: int, frames: Sequence[Tensor]) -> None:
         """NCCL's calls only order streams. This thread waits for them, and the group does not."""

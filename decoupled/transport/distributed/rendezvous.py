@@ -1,11 +1,12 @@
 """torch.distributed: how ranks meet. Rank 0 is the coordinator."""
 
+import json
 import os
 import sys
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 import msgspec
@@ -31,9 +32,9 @@ class Rendezvous:
     """One attempt's corner of the store. torchrun's store outlives a restart, with stale keys."""
 
     def __init__(self, store: dist.Store, node: int, config: Config, restarts: int = 0) -> None:
-        self._node, self.config = node, config
+        self._node, self.config, self._lasting = node, config, store
         self._groups = range(config.runtime.groups)
-        self._clock = AwakeClock()
+        self._clock, self._is_borrowed = AwakeClock(), dist.is_initialized()
         store.set_timeout(timedelta(seconds=config.recovery.join_timeout))
         with _lost_on_error(node):
             token = self._hand_out_token(store) if node == COORDINATOR else self._get_token(store)
@@ -58,6 +59,15 @@ class Rendezvous:
             raise InputError(f"the coordinator refused: {welcome.refusal}")
         return welcome
 
+    def note_failure(self, text: str, step: int) -> list[tuple[str, int]]:
+        """Keep this rank's error for later attempts, and return those of earlier ones."""
+        key, earlier = f"failures{self._node}", []
+        with suppress(RuntimeError):  # the store went with the first machine
+            if self._lasting.check([key]):
+                earlier = json.loads(self._lasting.get(key))
+            self._lasting.set(key, json.dumps([*earlier, (text, step)]))
+        return earlier
+
     @contextmanager
     def link(self, device: torch.device) -> Iterator[RankLink]:
         node, count = self._node, len(self._groups)
@@ -65,15 +75,20 @@ class Rendezvous:
             with _lost_on_error(node):
                 control = GlooChannel()
                 data = NcclChannel(node, count, device) if backend == "nccl" else None
-                dist.barrier()
+                control.barrier()
             peers, recovery = Topology((1,) * count).peers(node), self.config.recovery
             link = RankLink(node, peers, device, control, data, recovery.timeout)
             link.warm_up(recovery.join_timeout)
             yield link
+            if self._is_borrowed:
+                control.close()
+                if data:
+                    data.close()
 
     @contextmanager
     def world(self, device: torch.device) -> Iterator[str]:
-        """The Gloo world of all ranks. Gives the backend for transfers between groups."""
+        """The world of all ranks: a new one on Gloo, or the one that the user's script has made,
+        which is left as it was. Gives the backend for transfers between groups."""
         node, count = self._node, len(self._groups)
         if sys.platform == "linux" and os.environ.get("WORLD_SIZE") == os.environ.get(
             "LOCAL_WORLD_SIZE"
@@ -88,9 +103,16 @@ class Rendezvous:
                     "only some groups have a GPU; use runtime.kind=zmq or runtime.device=cpu"
                 )
             patience = timedelta(seconds=self.config.recovery.join_timeout)
-            dist.init_process_group("gloo", None, patience, count + 1, node + 1, self._store)
+            if not self._is_borrowed:
+                dist.init_process_group("gloo", None, patience, count + 1, node + 1, self._store)
+            elif (dist.get_rank(), dist.get_world_size()) != (node + 1, count + 1):
+                raise InputError(
+                    f"this script's process group makes it rank {dist.get_rank()} of "
+                    f"{dist.get_world_size()}, but torchrun made it rank {node + 1} of {count + 1}"
+                )
         yield "nccl" if True in on_gpus else "gloo"
-        dist.destroy_process_group()
+        if not self._is_borrowed:
+            dist.destroy_process_group()
 
     def _hand_out_token(self, store: dist.Store) -> str:
         """Answer whatever nonce each group has posted, until all have echoed the token."""

@@ -2,6 +2,7 @@
 
 import socket as sockets
 import time
+import warnings
 from collections.abc import Callable
 
 import msgspec
@@ -58,7 +59,7 @@ def admit(link: ZmqLink, endpoint: str, job: Job, note: Callable[[str], None]) -
             if (peer := handshake.parse(parts[0], Hello)) and (
                 no := handshake.refusal(peer, config)
             ):
-                note(f"refused: {no}")
+                warnings.warn(f"refused: {no}", stacklevel=1)
                 socket.send_multipart([identity, msgspec.msgpack.encode(Welcome(no))])
             elif peer:
                 clients[identity] = time.monotonic(), peer
