@@ -2,9 +2,9 @@
 
 import json
 import os
-import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,7 @@ Warn = Callable[[str], None]
 
 
 def tell(text: str) -> None:
-    with suppress(OSError):
-        print(f"note: {text}", file=sys.stderr)
+    warnings.warn(text, stacklevel=2)
 
 
 @contextmanager

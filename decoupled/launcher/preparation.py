@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from decoupled.checkpoint.files import Warn, read_json, write_json
+from decoupled.checkpoint.files import Warn, read_json, tell, write_json
 from decoupled.checkpoint.fingerprint import (
     BLOCKS,
     data_fingerprint,
@@ -43,9 +43,9 @@ _NUMERICS = ("schedule.", "runtime.groups", "runtime.precision", "runtime.thread
 
 
 def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observers | None) -> Run:
-    saved = _saved_run(folder, config, callback.note)
+    saved = _saved_run(folder, config, tell)
     if saved.settings:
-        config = _as_before(config, saved, callback.note)
+        config = _as_before(config, saved, tell)
         require_fit(saved.settings, settings_of(config))
     task = make_task(config)
     check_sizes(config, task)

@@ -8,7 +8,7 @@ from functools import partial
 
 import torch
 
-from decoupled.checkpoint.files import iter_lines, write_json
+from decoupled.checkpoint.files import iter_lines, tell, write_json
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import Checkpoint, Identity
 from decoupled.config import Config, changed
@@ -68,7 +68,7 @@ class Run:
         start.identity = self.identity
 
         def begin() -> None:
-            self.folder.begin(config, start, note)
+            self.folder.begin(config, start, tell)
             write_json(self.folder / "processes.json", {name_of(n): pids[n] for n in sorted(pids)})
             if start.step:
                 note(f"resuming from step {start.step}")
@@ -97,9 +97,9 @@ class Run:
         except BaseException as error:
             stopped = interrupted() or isinstance(error, KeyboardInterrupt)
             if not (self.folder.holds_a_run() or isinstance(error, InputError)):
-                self.folder.begin(self.job.config, Checkpoint(), self.callback.note)
+                self.folder.begin(self.job.config, Checkpoint(), tell)
             if self._has_begun() and not self.has_ended():
-                rows = deque(iter_lines(self.folder / "metrics.jsonl", self.callback.note), 1)
+                rows = deque(iter_lines(self.folder / "metrics.jsonl"), 1)
                 last = {"step": 0, "samples": 0, "seconds": 0} | (rows[0] if rows else {})
                 status = "interrupted" if stopped else "failed"
                 summary = summarise(
@@ -128,7 +128,7 @@ class Run:
         return self.folder.stamp() != self._earlier
 
     def _starting_point(self) -> Checkpoint:
-        start = self.folder.checkpoint(self.callback.note)
+        start = self.folder.checkpoint()
         if not start.step:
             return start
         now, topology = settings_of(self.job.config), self.job.topology

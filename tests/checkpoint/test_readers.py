@@ -54,15 +54,15 @@ def test_damaged_weights_are_named_and_never_used(tmp_path, damage):
         run.weights()
 
 
-def test_weights_of_the_first_release_are_checked_against_their_sha(tmp_path, capsys):
+def test_weights_of_the_first_release_are_checked_against_their_sha(tmp_path, recwarn):
     path = shutil.copytree(STORED / "digits", tmp_path / "run") / "weights.safetensors"
     Evaluator(path.parent, {})
-    assert not capsys.readouterr().err
+    assert not recwarn
     tensors = safetensors.torch.load(path.read_bytes())
     tensors["layer1/neurons"] += 1
     safetensors.torch.save_file(tensors, path)
     Evaluator(path.parent, {})
-    assert "using the checkpoint" in capsys.readouterr().err
+    assert "using the checkpoint" in str(recwarn.pop().message)
 
 
 @pytest.mark.parametrize("line", ["{", "7", '{"step": "x"}', "\0\xff", DEEP], ids=len)
@@ -72,9 +72,10 @@ def test_a_damaged_line_costs_only_itself(tmp_path, line):
     lines = (run / "metrics.jsonl").read_text().splitlines()
     (run / "metrics.jsonl").write_text("\n".join([lines[0], line, *lines[2:], '{"step": 6, "sa']))
     assert [row["step"] for row in run.metrics(notes.note)] == [1, 3, 4, 5]
-    train(small(steps=7), tmp_path, resume=True, callback=notes)
+    with pytest.warns(UserWarning, match="damaged line 2 of"):
+        train(small(steps=7), tmp_path, resume=True)
     assert [row["step"] for row in run.metrics()] == [1, 3, 4, 5, 6, 7]
-    assert notes.text.count("damaged line 2 of") == 2
+    assert notes.text.count("damaged line 2 of") == 1
 
 
 @pytest.mark.parametrize("name", ["config.toml", "summary.json"])

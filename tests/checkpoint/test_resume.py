@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 import torch
@@ -112,9 +113,10 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_is_used(tmp_path, dama
         "manifest": data.replace(b'"step": 12', b'"step": 11'),
     }
     path.write_bytes(damaged[damage]) if damage in damaged else path.unlink()
-    summary = train(small(checkpoint__every=2), tmp_path, resume=True, callback=(notes := Notes()))
+    with pytest.warns(UserWarning, match=re.escape(str(path))):
+        summary = train(small(checkpoint__every=2), tmp_path, resume=True)
     assert (summary["resumed_from_step"], summary["weights_sha256"]) == (10, expected)
-    assert str(path) in notes.text and read_checkpoint(kept[-1]).step == 12
+    assert read_checkpoint(kept[-1]).step == 12
 
 
 def test_resume_starts_afresh_where_there_is_nothing(tmp_path):
