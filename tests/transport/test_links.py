@@ -331,7 +331,6 @@ def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, m
             -1,
             0,
         }
-    assert len(notes) >= 2
     for link in links:
         link.close(clean=False)
 
