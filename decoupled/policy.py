@@ -42,9 +42,9 @@ class Policy:
         """The action for an observation, both in the environment's own form."""
         interface = self._task.interface
         before = None if self._last is None else interface.to_env(self._last)
-        inputs = torch.from_numpy(interface.encode([observation], before)).to(self._task.dtype)
+        inputs = torch.from_numpy(interface.encode([observation], before))
         with torch.no_grad():
-            outputs = self._stash.forward((inputs,))[0].numpy()
+            outputs = self._stash.forward((inputs.to(self._task.settings.dtype),))[0].numpy()
         self._last = self._task.choose(outputs, None if self.greedy else self._draws)
         return interface.to_env(self._last)[0]
 

@@ -82,7 +82,6 @@ class Constant(Task):
     outputs = 1
 
     def __init__(self, config):
-        super().__init__(config)
         self.loss = LossSpec.of(SquaredError, config, {})
 
     def play(self, step):

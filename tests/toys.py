@@ -17,7 +17,7 @@ def parity_bandit(config, bits=12, order=3):
     """The label is the parity of the first bits, which random features cannot separate."""
     pixels = (np.arange(2**bits)[:, None] >> np.arange(bits)) & 1
     images = Images(pixels.astype(np.uint8), pixels[:, :order].sum(1) % 2, 0.5, 0.5)
-    return Bandit(config, images, images)
+    return Bandit.of(config, (images, images))
 
 
 class Recall(gym.Env):

@@ -85,7 +85,7 @@ def _train(
 ) -> float:
     from torch.distributed import pipelining
 
-    (name, micro_batches, on_our_kernel), config = kind, task.config
+    (name, micro_batches, on_our_kernel), config = kind, job.config
     blocks, bandit_loss = job.build(node, device), job.loss(device)
     module = _OurBlocks(blocks) if on_our_kernel else PlainNetwork(blocks)
     adam = torch.optim.Adam(module.parameters(), config.optimiser.lr, fused=True)

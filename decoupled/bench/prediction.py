@@ -109,7 +109,7 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
         return [_StandIn(context, groups[group], partial(clocks.spend, group))]
 
     with tempfile.TemporaryDirectory() as scratch:
-        run = Run(job, _FreeTask(config), RunFolder(Path(scratch)), Callback())
+        run = Run(job, _FreeTask(), RunFolder(Path(scratch)), Callback())
         with run.coordinator({}, lambda: False) as coordinator:
             makers = {g: partial(Group, job, g, blocks(g)) for g in range(count)}
             simulate({COORDINATOR: coordinator, **makers}, config, clocks)

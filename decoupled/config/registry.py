@@ -6,12 +6,12 @@ from decoupled.config.factories import import_factory
 
 # `(config) -> Task`
 TASKS = {
-    "bandit": "decoupled.tasks.bandit:from_config",
+    "bandit": "decoupled.tasks.bandit:Bandit.of",
     "supervised": "decoupled.tasks.supervised:from_config",
     "characters": "decoupled.tasks.staleness:characters",
     "sum": "decoupled.tasks.staleness:digit_sum",
     "recall": "decoupled.tasks.staleness:recall",
-    "episodes": "decoupled.tasks.episodes:EpisodeTask",
+    "episodes": "decoupled.tasks.factory:episode_task",
 }
 # Subclasses of `Loss`, for `loss.kind`.
 LOSSES = {

@@ -1,43 +1,37 @@
-"""From the network's outputs to actions, and to their probabilities."""
+"""Distributions of actions, given `logits` of shape [samples, outputs].
+
+`sample` draws actions and `mode` gives the likeliest, both as [samples, parts of the action].
+`assess` gives each sample's log π(action) and entropy.
+"""
 
 import math
-from collections.abc import Sequence
-from itertools import accumulate
-from typing import Protocol
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
+from msgspec import Struct
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-
-class Policy(Protocol):
-    outputs: int
-
-    def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
-        """[samples, parts of the action]."""
-
-    def mode(self, logits: np.ndarray) -> np.ndarray:
-        """The likeliest action, in the same form."""
-
-    def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample's log π(action) and entropy."""
+_CERTAIN = 1e4  # stands for an infinite logit
+_LOG_DEVIATION = (-5.0, 2.0)  # the least and the most
 
 
-class Categorical:
+class Categorical(Struct, tag=True):
     """One softmax for each part of the action. A logit of -inf rules a choice out."""
 
-    def __init__(self, sizes: Sequence[int]) -> None:
-        self.sizes, self.outputs = list(sizes), sum(sizes)
-        self._parts = [
-            slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)
-        ]
+    sizes: list[int]
+
+    @property
+    def outputs(self) -> int:
+        return sum(self.sizes)
 
     def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
         return self.mode(logits + draws.gumbel(size=logits.shape))
 
     def mode(self, logits: np.ndarray) -> np.ndarray:
-        return np.array([logits[:, part].argmax(1) for part in self._parts]).T
+        parts = pairwise(accumulate(self.sizes, initial=0))
+        return np.array([logits[:, start:end].argmax(1) for start, end in parts]).T
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         parts = [part.log_softmax(1) for part in logits.split(self.sizes, 1)]
@@ -47,13 +41,10 @@ class Categorical:
         return chosen.sum(1), -(log_pi.exp() * finite).sum(1)
 
 
-class Bernoulli:
+class Bernoulli(Struct, tag=True):
     """One logit for each switch."""
 
-    CERTAIN = 1e4  # stands for an infinite logit
-
-    def __init__(self, size: int) -> None:
-        self.outputs = size
+    outputs: int
 
     def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
         return self.mode(logits + draws.logistic(size=logits.shape))
@@ -62,22 +53,19 @@ class Bernoulli:
         return (logits > 0).astype(np.int64)
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        logits = logits.clamp(-self.CERTAIN, self.CERTAIN)
+        logits = logits.clamp(-_CERTAIN, _CERTAIN)
         on, off = logsigmoid(logits), logsigmoid(-logits)
         return on.where(action > 0, off).sum(1), -(on.exp() * on + off.exp() * off).sum(1)
 
 
-class Gaussian:
+class Gaussian(Struct, tag=True):
     """The outputs are each part's mean, and then each part's log deviation."""
 
-    LOG_DEVIATION = (-5.0, 2.0)
-
-    def __init__(self, size: int) -> None:
-        self.outputs = 2 * size
+    outputs: int
 
     def sample(self, logits: np.ndarray, draws: np.random.Generator) -> np.ndarray:
         mean, log_deviation = np.split(np.nan_to_num(logits), 2, 1)
-        deviation = np.exp(log_deviation.clip(*self.LOG_DEVIATION))
+        deviation = np.exp(log_deviation.clip(*_LOG_DEVIATION))
         return (mean + deviation * draws.standard_normal(mean.shape)).astype(logits.dtype)
 
     def mode(self, logits: np.ndarray) -> np.ndarray:
@@ -85,7 +73,10 @@ class Gaussian:
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_deviation = logits.chunk(2, 1)
-        log_deviation = log_deviation.clamp(*self.LOG_DEVIATION)
+        log_deviation = log_deviation.clamp(*_LOG_DEVIATION)
         spread = (log_deviation + math.log(2 * math.pi) / 2).sum(1)
         squares = ((action - mean) / log_deviation.exp()).square().sum(1)
         return -spread - squares / 2, spread + mean.shape[1] / 2
+
+
+Distribution = Categorical | Bernoulli | Gaussian

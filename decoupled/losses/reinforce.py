@@ -3,36 +3,24 @@
 from functools import cached_property
 from typing import Any
 
+import msgspec
 import torch
 from torch import Tensor
 
 from decoupled.batch import Batch
-from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian, Policy
+from decoupled.losses.distributions import Distribution
 from decoupled.losses.loss import Loss, Scores
 from decoupled.mixing.head import HeadMixer
 from decoupled.mixing.mixer import Mixer
 from decoupled.tensors import Gradients, Named, Tensors
 
 
-def describe_policy(policy: Policy) -> dict[str, Any]:
-    """The options of a loss for this distribution of actions."""
-    if isinstance(policy, Categorical):
-        return {"choices": policy.sizes}
-    if isinstance(policy, Bernoulli):
-        return {"switches": policy.outputs}
-    return {"dimensions": policy.outputs // 2}
-
-
 class PolicyLoss(Loss):
-    """A loss whose options come from `describe_policy`."""
+    """A loss on sampled actions. Its options are their distribution, as plain data."""
 
     @cached_property
-    def policy(self) -> Policy:
-        if "choices" in self.options:
-            return Categorical(self.options["choices"])
-        if "switches" in self.options:
-            return Bernoulli(self.options["switches"])
-        return Gaussian(self.options["dimensions"])
+    def policy(self) -> Distribution:
+        return msgspec.convert(self.options, Distribution)
 
 
 class Reinforce(PolicyLoss):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import collate as collate_with
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from decoupled.batch import Nest
 from decoupled.errors import InputError
 
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
@@ -30,16 +31,14 @@ def collate(items: list[Any]) -> Any:
     def nothing(batch: list[Any], **_: Any) -> Any:
         return batch if any(item is not None for item in batch) else None
 
+    collators: dict[Any, Any] = default_collate_fn_map | {type(None): nothing}
     try:
-        return _with_tuples(collate_with(items, collate_fn_map=_COLLATORS | {type(None): nothing}))
+        return _with_tuples(collate_with(items, collate_fn_map=collators))
     except (TypeError, KeyError) as error:
         raise InputError(
             f"the dataset's items cannot be put in a batch ({type(error).__name__}: {error}); "
             "give Supervised a collate function"
         ) from error
-
-
-_COLLATORS: dict[Any, Any] = default_collate_fn_map
 
 
 @contextmanager
@@ -55,20 +54,53 @@ def naming_unequal_shapes() -> Iterator[None]:
         ) from None
 
 
-def split(batch: Any, *, own_loss: bool, takes: str | None) -> tuple[Any, Any]:
-    """The inputs and the target. `takes` is a label key that the model wants to see too."""
-    if isinstance(batch, Mapping):
-        key = label_key(batch)
-        inputs = {k: v for k, v in batch.items() if k != key or own_loss or key == takes}
-        return inputs, batch[key] if key else None if own_loss else dict(batch)
-    if isinstance(batch, list | tuple) and len(batch) == 2:
-        return batch[0], batch[1]
-    if own_loss:
-        return batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch, None
-    raise InputError(
-        "each item of a dataset must be a pair (input, target), or a dict; "
-        "several inputs go in a tuple or a dict, as in ((x, mask), target)"
-    )
+class Form:
+    """How each batch divides into the model's inputs and the loss's target.
+
+    A model that returns its `own_loss`, or that `takes_labels`, is given a dict's labels too.
+    With a `dtype`, floating inputs are cast to it.
+    """
+
+    def __init__(
+        self, first: Drawn, own_loss: bool, takes_labels: bool, dtype: torch.dtype | None
+    ) -> None:
+        self._own_loss, self._gives_labels, self._dtype = own_loss, own_loss or takes_labels, dtype
+        self.example = Nest()
+        self.example = self.split(first)[0]
+
+    def split(self, drawn: Drawn) -> tuple[Nest, Any, int]:
+        """The inputs, the target and the number of samples."""
+        tree, target = self._divide(drawn.batch)
+        tree, example = as_inputs(tree), self.example
+        if isinstance(tree, dict) and isinstance(keys := example.tree(), dict):
+            tree = {key: tree[key] for key in keys if key in tree} | tree
+        inputs = Nest.of(tree)
+        if self._dtype:
+            inputs = inputs.map(lambda x: x.to(self._dtype) if x.is_floating_point() else x)
+        if not inputs.tensors:
+            raise InputError("a batch's input holds no tensor")
+        if example.tensors and inputs.layout != example.layout:
+            now, before = (nest.map(_described).tree() for nest in (inputs, example))
+            raise InputError(
+                f"only an input's tensors may change from batch to batch, but {before!r:.200} "
+                f"became {now!r:.200}; put anything else in the target"
+            )
+        rows = next((len(x) for x in inputs.tensors if x.ndim), 1)
+        return inputs, target, drawn.samples or rows
+
+    def _divide(self, batch: Any) -> tuple[Any, Any]:
+        if isinstance(batch, Mapping):
+            key = label_key(batch)
+            inputs = {k: v for k, v in batch.items() if k != key or self._gives_labels}
+            return inputs, batch[key] if key else None if self._own_loss else dict(batch)
+        if isinstance(batch, list | tuple) and len(batch) == 2:
+            return batch[0], batch[1]
+        if self._own_loss:
+            return batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch, None
+        raise InputError(
+            "each item of a dataset must be a pair (input, target), or a dict; "
+            "several inputs go in a tuple or a dict, as in ((x, mask), target)"
+        )
 
 
 def label_key(batch: Any) -> str | None:
@@ -112,6 +144,10 @@ def digest(node: Any, running: int = 0) -> int:
         is_plain = isinstance(node, str | bytes | int | float)
         data = (repr(node) if is_plain else type(node).__name__).encode()
     return zlib.crc32(data, running)
+
+
+def _described(tensor: Tensor) -> Any:
+    return f"tensor{list(tensor.shape)}"
 
 
 def _with_tuples(node: Any) -> Any:

@@ -18,13 +18,12 @@ _MEMORY = "loss"
 
 
 class CoordinatorLoss(Task):
-    """The outputs come back to the coordinator, and their gradient goes out as the targets."""
+    """A supervised task whose outputs come back here, and whose targets are their gradient."""
 
     loss = LossSpec(f"{GivenGradient.__module__}:{GivenGradient.__name__}")
     late_targets = True
 
     def __init__(self, task: SupervisedTask, loss: Loss) -> None:
-        super().__init__(task.config)
         self._task, self._loss, self.outputs, self.notes = task, loss, task.outputs, task.notes
         self._targets: deque[Any] = deque()
         if loss.weights and loss.weights.values:

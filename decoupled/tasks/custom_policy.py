@@ -1,7 +1,5 @@
 """What a rollout must know of the user's own network."""
 
-import copy
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from decoupled.config import Config, import_factory
-from decoupled.tasks.envs.generators import Globals, borrowed_globals
+from decoupled.capture.copying import trial_copy
+from decoupled.seeds import generator, seeded
+from decoupled.splitting.outputs import flatten_output
 
 
 class Traits(NamedTuple):
@@ -18,18 +17,12 @@ class Traits(NamedTuple):
     width: int | None = None  # of its output, if that could be found
 
 
-def traits_of(config: Config, example: Tensor) -> Traits:
+def traits_of(model: nn.Module | None, example: Tensor) -> Traits:
     """A model that is unfit is not refused here: planning it says much better what is wrong."""
-    traits = Traits()
-    if ":" not in config.model.kind:
-        return traits
-    with suppress(Exception), borrowed_globals(), torch.no_grad():
-        Globals.seed(0)
-        model = import_factory(config.model.kind, "model.kind")()
-        if isinstance(model, Iterable) and not isinstance(model, nn.Sequential):
-            model = nn.Sequential(*model)
-        traits = Traits(any(isinstance(part, _BatchNorm) for part in model.modules()))
-        output = copy.deepcopy(model).to("cpu", example.dtype).eval()(example)
-        first = output[0] if isinstance(output, tuple) else output
-        traits = traits._replace(width=first.shape[1])
+    if model is None:
+        return Traits()
+    traits = Traits(any(isinstance(part, _BatchNorm) for part in model.modules()))
+    with suppress(Exception), seeded(generator(0, "trial")), torch.no_grad():
+        output = flatten_output(trial_copy(model).to(example.dtype).eval()(example))[0][0]
+        traits = traits._replace(width=output.shape[1])
     return traits

@@ -1,10 +1,15 @@
 """The task that a config names."""
 
+import torch
+
 from decoupled.config import Config, changed, import_factory
 from decoupled.config.registry import TASKS, look_up
 from decoupled.errors import InputError
-from decoupled.tasks.episodes import Episodes, EpisodeTask
-from decoupled.tasks.supervised import Supervised, SupervisedTask
+from decoupled.splitting.custom import model_from_factory
+from decoupled.tasks.envs.factory import EnvFactory
+from decoupled.tasks.episodes import Episodes, EpisodeSettings, EpisodeTask, ReinforceTask
+from decoupled.tasks.ppo import PPOTask
+from decoupled.tasks.supervised import Supervised, supervised_task
 from decoupled.tasks.task import Task
 
 
@@ -13,9 +18,25 @@ def make_task(config: Config) -> Task:
         return look_up(TASKS, config.task.kind, "task.kind")(config)
     given = import_factory(config.task.kind, "task.kind")()
     if isinstance(given, Supervised):
-        return SupervisedTask(config, given)
+        return supervised_task(config, given)
     if isinstance(given, Episodes) and isinstance(given.env, str):
-        return EpisodeTask(changed(config, {"task.env": given.env}))
+        return episode_task(changed(config, {"task.env": given.env}))
     if isinstance(given, Episodes) and callable(given.env):
-        return EpisodeTask(config, given.env)
+        return episode_task(config, given.env)
     raise InputError(f"a task is decoupled.Supervised or decoupled.Episodes, not {given!r:.80}")
+
+
+def episode_task(config: Config, factory: EnvFactory | None = None) -> EpisodeTask:
+    if config.schedule.policy_lag and not config.loss.is_ppo:
+        raise InputError("schedule.policy_lag needs loss.kind = 'ppo'; set it to 0")
+    settings = EpisodeSettings(
+        config.task,
+        config.loss,
+        config.seed,
+        getattr(torch, config.runtime.dtype),
+        config.mixing.padded,
+        config.schedule.policy_lag,
+        config.recovery.timeout,
+    )
+    kind = PPOTask if config.loss.is_ppo else ReinforceTask
+    return kind(settings, factory, model_from_factory(config))

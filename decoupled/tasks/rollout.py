@@ -9,17 +9,21 @@ from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
 from decoupled.tasks.envs.statistics import Statistics
-from decoupled.tasks.envs.vector import Environments
+from decoupled.tasks.envs.vector import LocalEnvironments
+from decoupled.tasks.envs.workers import WorkerEnvironments
 from decoupled.tasks.task import Request
 from decoupled.tensors import Tensors
 
+Environments = LocalEnvironments | WorkerEnvironments
 Choose = Callable[[np.ndarray], np.ndarray]  # from the network's outputs to actions
 
 
 @dataclass(frozen=True)
 class Rollout:
+    """A batch of episodes, played to their ends."""
+
     # [time, episodes]
-    shown: np.ndarray  # it went through the network
+    shown: np.ndarray  # the observation went through the network
     valid: np.ndarray  # and its action was taken
     rewards: np.ndarray
     # A row for each shown step, time step after time step.
@@ -27,12 +31,14 @@ class Rollout:
     outputs: Tensor
     actions: Tensor
     # [episodes]
-    terminated: np.ndarray  # it ended by itself, and not at a time limit
-    seen: list[Statistics]  # by its wrappers
+    terminated: np.ndarray  # the episode ended by itself, and not at a time limit
+    seen: list[Statistics]  # what the episode added to its wrappers' statistics
 
 
 @dataclass(frozen=True)
 class Actor:
+    """Shows observations to the network by `ask`, and steps the environments on its outputs."""
+
     environments: Environments
     choose: Choose
     ask: Callable[[Batch], Request]

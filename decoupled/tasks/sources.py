@@ -14,7 +14,6 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from decoupled.batch import Nest
 from decoupled.capture.reach import Entry, Reach, undisturbed
-from decoupled.config import Config
 from decoupled.errors import InputError
 from decoupled.losses.targets import pack, unpack
 from decoupled.seeds import generator, seeded_globals, seeded_torch
@@ -25,6 +24,9 @@ Collate = Callable[[list[Any]], Any]
 
 
 class Source(ABC):
+    """Training or test data, as a sequence of collated batches."""
+
+    seed: int
     repeats = True  # it can be read again without being used up
 
     @abstractmethod
@@ -52,19 +54,24 @@ class Source(ABC):
 
 
 def source_of(
-    data: Any, config: Config, collate: Collate, *, drop_last: bool, is_test: bool = False
+    seed: int,
+    size: int,
+    collate: Collate,
+    data: Any,
+    drop_last: bool = False,
+    is_test: bool = False,
 ) -> Source:
     if isinstance(data, IterableDataset):
-        data = DataLoader(data, config.task.batch, collate_fn=collate, drop_last=drop_last)
+        data = DataLoader(data, size, collate_fn=collate, drop_last=drop_last)
     if is_indexable(data):
-        return Shuffled(data, config, collate, drop_last)
+        return Shuffled(data, seed, size, collate, drop_last)
     if not hasattr(data, "__iter__"):
         raise InputError(
             f"data is an indexable dataset with a length, or a loader, not {type(data).__name__}"
         )
     if is_test and isinstance(data, Iterator):
         raise InputError("test is an iterator, which one evaluation would use up; give a loader")
-    return Loaded(data, config.seed, is_test)
+    return Loaded(data, seed, is_test)
 
 
 def is_indexable(data: Any) -> bool:
@@ -75,9 +82,9 @@ def is_indexable(data: Any) -> bool:
 class Shuffled(Source):
     """Shuffled epochs, the last batch of each perhaps short. A batch follows from its step."""
 
-    def __init__(self, data: Any, config: Config, collate: Collate, drop_last: bool) -> None:
+    def __init__(self, data: Any, seed: int, size: int, collate: Collate, drop_last: bool) -> None:
         self._data, self._collate = data, collate
-        self._seed, self._size = config.seed, config.task.batch
+        self.seed, self._size = seed, size
         self._batches = (math.floor if drop_last else math.ceil)(len(data) / self._size)
         self._origin, self._restored = Reach(data, collate), list[Entry]()
         if not len(data):
@@ -91,8 +98,8 @@ class Shuffled(Source):
 
     def batch(self, step: int) -> Drawn:
         epoch, number = divmod(step, self._batches)
-        chosen = _shuffle(self._seed, epoch, len(self._data))[number * self._size :][: self._size]
-        return self._gather(chosen, generator(self._seed, "items", step))
+        chosen = _shuffle(self.seed, epoch, len(self._data))[number * self._size :][: self._size]
+        return self._gather(chosen, generator(self.seed, "items", step))
 
     def sample(self, draws: np.random.Generator, samples: int) -> Iterator[Drawn]:
         chosen = draws.permutation(len(self._data))[:samples]
@@ -132,7 +139,7 @@ class Loaded(Source):
         if isinstance(loader, DataLoader):
             loader = copy.copy(loader)
             loader._iterator = None  # persistent workers belong to the process that began them
-        self._given, self._seed, self._is_test = loader, seed, is_test
+        self._given, self.seed, self._is_test = loader, seed, is_test
         self._origin = Reach(loader)
         self.repeats = is_indexable(getattr(loader, "dataset", 0)) or not self._origin.has_stream
         self._peeked: tuple[Drawn, Iterator[Drawn]] | None = None  # of one that does not repeat
@@ -148,13 +155,13 @@ class Loaded(Source):
         return drawn
 
     def batch(self, step: int) -> Drawn:
-        with _seeded(generator(self._seed, "items", self._count)), naming_unequal_shapes():
+        with _seeded(generator(self.seed, "items", self._count)), naming_unequal_shapes():
             drawn = next(self._batches, None) if self._batches else None
         if drawn is None:
             self._epoch += self._batches is not None
             self._at_epoch = Reach(self._given).changes(self._origin)
             self._position = self._digest = 0
-            with _seeded(generator(self._seed, "items", self._count)), naming_unequal_shapes():
+            with _seeded(generator(self.seed, "items", self._count)), naming_unequal_shapes():
                 self._batches = self._open()
                 drawn = next(self._batches, None)
         if drawn is None:
@@ -214,7 +221,7 @@ class Loaded(Source):
             self._count, self._epoch, self._position = (state[k] for k in _PLACE)
             self._digest, self._at_epoch = state["digest"], state["at_epoch"]
             self._loader.load_state_dict(unpack(Nest(*state["own"]).tree()))
-            with _seeded(generator(self._seed, "items", self._count)):
+            with _seeded(generator(self.seed, "items", self._count)):
                 self._batches = self._open()
             Reach(self._given).apply(state["now"])  # it does not save a generator that it was given
             return
@@ -263,7 +270,7 @@ class Loaded(Source):
         self._at_epoch = []
 
     def __reduce__(self) -> Any:
-        return Loaded, (self._given, self._seed, self._is_test)
+        return Loaded, (self._given, self.seed, self._is_test)
 
 
 _PLACE = ("count", "epoch", "position")

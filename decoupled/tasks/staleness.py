@@ -11,7 +11,7 @@ from torch import Tensor
 from decoupled.config import Config
 from decoupled.seeds import generator
 from decoupled.tasks.data.images import Images, load_images
-from decoupled.tasks.supervised import Supervised, SupervisedTask
+from decoupled.tasks.supervised import Supervised, SupervisedTask, supervised_task
 
 CONTEXT, FRAMES, FRAMES_BACK = 32, 8, 2
 _TRAIN_ITEMS, _TEST_ITEMS, _IGNORED = 200_000, 10_000, -100
@@ -57,7 +57,7 @@ def characters(config: Config) -> SupervisedTask:
     inside, is_test = starts % passage < passage - CONTEXT, starts // passage % 10 == 0
     train = Windows(tokens, starts[inside & ~is_test])
     test = Windows(tokens, starts[inside & is_test & (starts % CONTEXT == 0)])
-    return SupervisedTask(config, Supervised(train, test=test), ord("~") - ord(" ") + 1)
+    return supervised_task(config, Supervised(train, test=test), ord("~") - ord(" ") + 1)
 
 
 def digit_sum(config: Config) -> SupervisedTask:
@@ -85,6 +85,6 @@ def _of_images(config: Config, count: int, target: Callable[[Tensor], Tensor]) -
         return Draws(pixels.flatten(1), picks, target(labels[picks]))
 
     train, test = load_images(config.task)
-    return SupervisedTask(
+    return supervised_task(
         config, Supervised(items(train, _TRAIN_ITEMS), test=items(test, _TEST_ITEMS)), 10
     )

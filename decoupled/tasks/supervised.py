@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -13,16 +14,17 @@ from torch.utils.data import IterableDataset
 
 from decoupled.batch import Batch, Nest
 from decoupled.capture.reach import Reach
-from decoupled.config import Config, import_factory
+from decoupled.config import Config
 from decoupled.config.factories import LENT
 from decoupled.errors import InputError
+from decoupled.losses.loss import LossSpec
 from decoupled.losses.supervised import LENT_CRITERION, Criterion, SupervisedLoss, own_loss
 from decoupled.losses.targets import Trial, pack
-from decoupled.seeds import generator, seeded
-from decoupled.tasks import batches
-from decoupled.tasks.batches import Drawn
+from decoupled.seeds import generator
+from decoupled.splitting.custom import model_from_factory
+from decoupled.tasks.batches import Form, collate, label_key
 from decoupled.tasks.data.images import load_images
-from decoupled.tasks.sources import is_indexable, source_of
+from decoupled.tasks.sources import Source, is_indexable, source_of
 from decoupled.tasks.task import Learn, Outcome, Play, Task
 from decoupled.tensors import State, Tensors
 
@@ -56,49 +58,35 @@ class Supervised:
 
 
 class SupervisedTask(Task):
-    def __init__(self, config: Config, given: Supervised, outputs: int | None = None) -> None:
-        super().__init__(config)
-        _check(given)
-        self.outputs, collate = outputs, given.collate or batches.collate
-        self._data = self._test = source_of(given.data, config, collate, drop_last=given.drop_last)
-        if given.test is not None:
-            self._test = source_of(given.test, config, collate, drop_last=False, is_test=True)
-        self._is_scored = given.test is not None or self._data.repeats
-        if not self._is_scored:
-            self.notes = ("the data can be read only once, so give Supervised a test to score",)
+    """A step learns one batch of labelled data. `supervised_task` makes it."""
 
-        first = self._data.first()
-        key = batches.label_key(first.batch)
-        self._takes = key if key and _model_takes(config, key) else None
-        has_no_target = isinstance(first.batch, Mapping) and key == self._takes
-        is_own = given.loss is None or (has_no_target and given.loss is Supervised.loss)
-        self.criterion = Criterion(own_loss if is_own else given.loss or own_loss, given.score)
-        self.loss = self.criterion.spec(config)
-        self._loss_at_first = Reach(self.criterion.loss)
-        self._example: Nest | None = None
-        self._example, target, _ = self._parts(first)
-        self.positions = tuple(target.shape[1:]) if outputs else ()
+    def __init__(
+        self, data: Source, test: Source | None, form: Form, criterion: Criterion, loss: LossSpec
+    ) -> None:
+        self._data, self._test, self._form = data, test, form
+        self.criterion, self.loss = criterion, loss
+        self._loss_at_first = Reach(criterion.loss)
 
     def play(self, step: int) -> Play:
-        inputs, target, samples = self._parts(self._data.batch(step))
+        inputs, target, samples = self._form.split(self._data.batch(step))
         yield Learn(Batch(inputs, Nest.of(pack(target))))
         return Outcome(samples)
 
     def batch(self, step: int) -> tuple[Tensors, Any]:
         """The input tensors and the target that `play` would send."""
-        inputs, target, _ = self._parts(self._data.batch(step))
+        inputs, target, _ = self._form.split(self._data.batch(step))
         return inputs.tensors, target
 
     def trials(self, index: int, samples: int, purpose: str = "evaluation") -> Iterator[Batch]:
-        if not self._is_scored:
+        if self._test is None:
             return
         is_ours = self.loss.kind.endswith(f":{SupervisedLoss.__name__}")
-        drawn: Any = self._test.sample(generator(self.config.seed, purpose, index), samples)
+        drawn: Any = self._test.sample(generator(self._test.seed, purpose, index), samples)
         done = 0
         with closing(drawn):
             for this, following in pairwise(chain(drawn, [None])):
                 assert this is not None
-                inputs, target, count = self._parts(this)
+                inputs, target, count = self._form.split(this)
                 trial = Trial(target, count, not done, following is None or done + count >= samples)
                 yield Batch(inputs, Nest.of(pack(trial if is_ours else target)))
                 if trial.last:
@@ -106,8 +94,7 @@ class SupervisedTask(Task):
                 done += count
 
     def example(self) -> Nest:
-        assert self._example is not None
-        return self._example.map(Tensor.clone)
+        return self._form.example.map(Tensor.clone)
 
     def fingerprint(self) -> dict[str, str]:
         """Cheap facts about the training data, which a resume must find unchanged."""
@@ -117,37 +104,16 @@ class SupervisedTask(Task):
         return self._data.state()
 
     def restore(self, state: State) -> None:
-        self._loss_at_first.put_back()  # it may have been run since, to time the blocks
+        self._loss_at_first.put_back()  # timing the blocks may have run the loss
         self._data.restore(state)
 
     def close(self) -> None:
         self._data.close()
 
-    def _parts(self, drawn: Drawn) -> tuple[Nest, Any, int]:
-        """The inputs, the target and the number of samples."""
-        is_own = self.criterion.loss is own_loss
-        tree, target = batches.split(drawn.batch, own_loss=is_own, takes=self._takes)
-        tree, example = batches.as_inputs(tree), self._example
-        if example and isinstance(tree, dict) and isinstance(keys := example.tree(), dict):
-            tree = {key: tree[key] for key in keys if key in tree} | tree
-        inputs = Nest.of(tree)
-        if ":" not in self.config.model.kind:  # a user's model is tried on them as they are
-            inputs = inputs.map(lambda x: x.to(self.dtype) if x.is_floating_point() else x)
-        if not inputs.tensors:
-            raise InputError("a batch's input holds no tensor")
-        if example and inputs.layout != example.layout:
-            now, before = (nest.map(_described).tree() for nest in (inputs, example))
-            raise InputError(
-                f"only an input's tensors may change from batch to batch, but {before!r:.200} "
-                f"became {now!r:.200}; put anything else in the target"
-            )
-        rows = next((len(x) for x in inputs.tensors if x.ndim), 1)
-        return inputs, target, drawn.samples or rows
-
 
 @contextmanager
 def lent_criterion(task: Task) -> Iterator[None]:
-    """Meanwhile this process and its children have the task's loss without making the task."""
+    """Let this process and its children get the task's loss without loading its data."""
     if isinstance(task, SupervisedTask):
         LENT[LENT_CRITERION] = task.criterion
     try:
@@ -156,9 +122,37 @@ def lent_criterion(task: Task) -> Iterator[None]:
         LENT.pop(LENT_CRITERION, None)
 
 
+def supervised_task(
+    config: Config, given: Supervised, classes: int | None = None
+) -> SupervisedTask:
+    """With `classes`, the network must give that many logits for each label."""
+    _check(given)
+    source = partial(source_of, config.seed, config.task.batch, given.collate or collate)
+    data = source(given.data, drop_last=given.drop_last)
+    test = data if data.repeats else None
+    if given.test is not None:
+        test = source(given.test, is_test=True)
+
+    first, is_users = data.first(), ":" in config.model.kind
+    key = label_key(first.batch)
+    takes_labels = bool(key and is_users and _model_takes(model_from_factory(config), key))
+    has_no_target = takes_labels or (isinstance(first.batch, Mapping) and not key)
+    is_own = has_no_target and given.loss is Supervised.loss
+    criterion = Criterion(own_loss if is_own else given.loss or own_loss, given.score)
+    dtype = None if is_users else getattr(torch, config.runtime.dtype)
+    form = Form(first, criterion.loss is own_loss, takes_labels, dtype)
+
+    task = SupervisedTask(data, test, form, criterion, criterion.spec(config))
+    if classes:
+        task.outputs, task.positions = classes, tuple(form.split(first)[1].shape[1:])
+    if test is None:
+        task.notes += ("the data can be read only once, so give Supervised a test to score",)
+    return task
+
+
 def from_config(config: Config) -> SupervisedTask:
     train, test = load_images(config.task)
-    return SupervisedTask(config, Supervised(train, test=test), int(train.labels.max()) + 1)
+    return supervised_task(config, Supervised(train, test=test), int(train.labels.max()) + 1)
 
 
 def _check(given: Supervised) -> None:
@@ -173,13 +167,5 @@ def _check(given: Supervised) -> None:
         raise InputError("collate and drop_last are for a dataset; give them to the loader itself")
 
 
-def _model_takes(config: Config, key: str) -> bool:
-    if ":" not in config.model.kind:
-        return False
-    with seeded(generator(config.seed, "model")):
-        model = import_factory(config.model.kind, "model.kind")()
-    return isinstance(model, torch.nn.Module) and key in inspect.signature(model.forward).parameters
-
-
-def _described(tensor: Tensor) -> Any:
-    return f"tensor{list(tensor.shape)}"
+def _model_takes(model: torch.nn.Module | None, key: str) -> bool:
+    return model is not None and key in inspect.signature(model.forward).parameters

@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest
-from decoupled.config import Config
 from decoupled.losses.loss import LossSpec, Scores
 from decoupled.tensors import Named, State, Tensors
 
@@ -63,23 +61,19 @@ Play = Generator[Request, Tensors, Outcome]  # it is sent () where no outputs we
 
 
 class Task(ABC):
-    """A step is a function of the seed, its number and `state()`."""
+    """The source of a run's batches. A step follows from the seed, its number and `state()`."""
 
     loss: LossSpec
-    evaluates = True  # else each step's outcome has a score
+    evaluates = True  # it is scored on `trials`; otherwise each step's outcome has a score
     late_targets = False  # its batches go by `Predict` and `Label`
-    chunked = False  # and in many chunks, so that the next batch begins before one has ended
+    chunked = False  # a batch is many `Predict`s, and the next begins before it has ended
     overlaps = True  # a step may begin while the one before is being played
-    batches = 1  # that it learns from in a step
+    batches = 1  # the number of batches in a step
     redraw = 0  # above 0, a step has the same inputs as at 0, but other actions and noise
     length = 1  # the most time steps in a batch
     outputs: int | None = None  # the width that the network must end in, if the task sets one
     positions: tuple[int, ...] = ()  # the output's further dimensions, if it has one for each
     notes: tuple[str, ...] = ()  # things to tell the user at the start
-
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.dtype: torch.dtype = getattr(torch, config.runtime.dtype)
 
     @abstractmethod
     def play(self, step: int) -> Play:
@@ -94,7 +88,7 @@ class Task(ABC):
         return iter(())
 
     def scores(self, answer: Tensors) -> Scores:
-        """From the last group's answer to the oldest unanswered trial."""
+        """The scores in the last group's answer. Trials are answered in their order."""
         return Scores(*answer)
 
     def finish(self) -> Play | None:
@@ -113,6 +107,7 @@ class Task(ABC):
         return {}
 
     def describe(self) -> dict[str, str]:
+        """Facts for the run's summary."""
         return {}
 
     def close(self) -> None:

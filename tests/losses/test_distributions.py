@@ -8,7 +8,7 @@ from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian
 ORACLES = [
     (Categorical([3, 3]), lambda x: distributions.Categorical(logits=x.view(-1, 2, 3))),
     (Bernoulli(6), lambda x: distributions.Bernoulli(logits=x)),
-    (Gaussian(3), lambda x: distributions.Normal(x[:, :3], x[:, 3:].exp())),
+    (Gaussian(6), lambda x: distributions.Normal(x[:, :3], x[:, 3:].exp())),
 ]
 
 

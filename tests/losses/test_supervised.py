@@ -19,7 +19,7 @@ from decoupled import InputError, Supervised
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.launcher import preparation
-from decoupled.tasks.supervised import SupervisedTask
+from decoupled.tasks.supervised import supervised_task
 from decoupled.transport.zeromq.security import CurveKey
 from tests import toys
 from tests.helpers import command, free_port, started, train
@@ -63,7 +63,7 @@ def test_timing_the_blocks_leaves_the_loss_alone():
 def test_a_task_can_be_sent_to_a_spawned_process_whatever_its_module_holds():
     script = {"__name__": "__main__", "lock": threading.Lock(), "entropy": cross_entropy}
     loss = eval("lambda output, target: entropy(output, target)", script)
-    task = SupervisedTask(load_config(None, {}), Supervised(PAIRS, loss))
+    task = supervised_task(load_config(None, {}), Supervised(PAIRS, loss))
     sent = cloudpickle.loads(cloudpickle.dumps(task))
     sent.restore({})
     assert sent.state() == {} and torch.equal(sent.batch(3)[1], task.batch(3)[1])

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import nullcontext
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +16,8 @@ from decoupled.sparsenet.layer import SparseLayer, rows_of
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.data.images import Images
 from decoupled.tasks.envs.vector import Stepped
-from decoupled.tasks.episodes import EpisodeTask
+from decoupled.tasks.episodes import ReinforceTask
+from decoupled.tasks.factory import episode_task
 from decoupled.tasks.task import Predict
 from tests.helpers import SHARED, run_groups
 from tests.sparsenet.interpreter import interpreted, needs_triton
@@ -40,10 +42,12 @@ NAMES = {
 
 
 class RecordedBandit(Bandit):
-    def __init__(self, config, case, data):
+    @classmethod
+    def recorded(cls, config, case, data):
         blank = Images(np.zeros((1, case["inputs"])), np.array([case["actions"] - 1]), 0, 1)
-        super().__init__(config, blank, blank)
-        self.data = data
+        task = cls.of(config, (blank, blank))
+        task.data = data
+        return task
 
     def draw(self, step):
         return self.data[f"step{step}/context"], None
@@ -62,14 +66,17 @@ class Blank(gym.Env):
         return 0, {}
 
 
-class RecordedEpisodes(EpisodeTask):
+class RecordedEpisodes(ReinforceTask):
     """It stands in for its own environments, and reads them and its actions from the record."""
 
     environments = property(lambda self: self)
 
     def __init__(self, config, case, data):
         self.data, self.inputs = data, case["inputs"]
-        super().__init__(config, lambda: Blank(case["actions"]))
+        make = partial(Blank, case["actions"])
+        settings = episode_task(config, make).settings
+        self.dtype = settings.dtype
+        super().__init__(settings, make, None)
 
     def example(self):
         return Nest((torch.zeros(2, self.inputs, dtype=self.dtype),))
@@ -151,7 +158,7 @@ def test_recorded_steps(path, groups, kernel, dtype, tolerance):
     settings |= {"runtime.kernel": kernel, "runtime.dtype": dtype, "runtime.groups": groups}
     settings |= {"mixing.padded": recurrent, "runtime.device": "cpu"}
     config = load_config("paper-escape" if recurrent else "paper-mnist", settings)
-    task = (RecordedEpisodes if recurrent else RecordedBandit)(config, case, data)
+    task = (RecordedEpisodes if recurrent else RecordedBandit.recorded)(config, case, data)
     task.trials = lambda *_: iter(())
     unchecked = {
         k for k in data if any(w in k for w in ("/grad/", "/after/", "logits", "schedule"))

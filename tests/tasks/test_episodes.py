@@ -22,7 +22,10 @@ POPGYM = sorted(name for name in gym.registry if name.startswith("popgym-"))
 
 
 def task_of(env, kwargs=None, **changes):
-    return make_task(small("escape", task__env=env, task__env_kwargs=kwargs or {}, **changes))
+    config = small("escape", task__env=env, task__env_kwargs=kwargs or {}, **changes)
+    task = make_task(config)
+    task.config = config  # for `play`
+    return task
 
 
 def play(task, step=0, ticks=None):

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from decoupled import InputError, Supervised
 from decoupled.config import load_config
 from decoupled.tasks.sources import Loaded
-from decoupled.tasks.supervised import SupervisedTask
+from decoupled.tasks.supervised import supervised_task
 from tests.plain import X, Y, assert_same, epochs, loop, network, run, run_in_two
 
 PAIRS = TensorDataset(X, Y)
@@ -200,7 +200,7 @@ def test_a_long_sorted_test_loader_is_sampled_from_all_over():
 
 def test_a_fingerprint_tells_other_data_but_not_other_augmentation():
     def of(dataset):
-        return SupervisedTask(load_config(None, {}), Supervised(dataset)).fingerprint()
+        return supervised_task(load_config(None, {}), Supervised(dataset)).fingerprint()
 
     assert of(Noisy(X, Y)) == of(Noisy(X.clone(), Y))
     others = [TensorDataset(X + 1, Y), TensorDataset(X, Y.roll(1)), TensorDataset(X[1:], Y[1:])]

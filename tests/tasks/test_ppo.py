@@ -79,13 +79,13 @@ def test_a_time_limit_bootstraps_and_a_true_end_does_not(env, kwargs, padded):
 
 def test_advantages_keep_the_scale_of_earlier_rollouts():
     task = make_task(ppo(kwargs={"lengths": [2]}, loss__epochs=1, loss__minibatches=1))
-    learner, sizes = task._ppo, []
+    sizes = []
     for step in range(2):
         (batch,), _ = minibatches(task, step)
         sizes.append(float(batch.targets.tree()["advantage"].square().mean()))
-        so_far = learner.memory.advantages
+        so_far = task.memory.advantages
         tripled = replace(so_far, squares=9 * so_far.squares)
-        learner.memory = replace(learner.memory, advantages=tripled)
+        task.memory = replace(task.memory, advantages=tripled)
     assert sizes == pytest.approx([1, 2 / (9 + 1)])
 
 

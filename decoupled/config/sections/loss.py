@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from decoupled.config.registry import LOSSES
+from decoupled.config.registry import LOSSES, look_up
 from decoupled.config.sections.declaration import setting
 
 
@@ -27,3 +27,9 @@ class LossConfig:
     minibatches: int = setting(
         4, "PPO: updates in a pass, each on whole episodes; at most `task.batch` are used.", least=1
     )
+
+    @property
+    def is_ppo(self) -> bool:
+        """Whether `kind` names PPO, or a subclass of it."""
+        kind, ppo = (look_up(LOSSES, name, "loss.kind") for name in (self.kind, "ppo"))
+        return isinstance(kind, type) and issubclass(kind, ppo)

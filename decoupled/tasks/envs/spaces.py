@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from decoupled.errors import FatalError, InputError
-from decoupled.losses.distributions import Bernoulli, Categorical, Gaussian, Policy
+from decoupled.losses.distributions import Bernoulli, Categorical, Distribution, Gaussian
 
 Space = spaces.Space[Any]
 
@@ -59,15 +59,15 @@ class Interface:
     def __init__(self, observations: Space, actions: Space) -> None:
         self.observations, self.actions = observations, actions
         self._flatten = batch_flattener(observations), batch_flattener(actions)
-        self.policy: Policy
+        self.distribution: Distribution
         if isinstance(actions, spaces.Discrete):
-            self.policy = Categorical([int(actions.n)])
+            self.distribution = Categorical([int(actions.n)])
         elif isinstance(actions, spaces.MultiDiscrete):
-            self.policy = Categorical(actions.nvec.ravel().tolist())
+            self.distribution = Categorical(actions.nvec.ravel().tolist())
         elif isinstance(actions, spaces.MultiBinary):
-            self.policy = Bernoulli(spaces.flatdim(actions))
+            self.distribution = Bernoulli(spaces.flatdim(actions))
         elif isinstance(actions, spaces.Box):
-            self.policy = Gaussian(actions.low.size)
+            self.distribution = Gaussian(2 * actions.low.size)
         else:
             raise InputError(
                 f"actions must be Discrete, MultiDiscrete, MultiBinary or Box, not {actions}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,35 +17,18 @@ from decoupled.tasks.envs.statistics import Statistics
 
 
 class Stepped(NamedTuple):
+    """The result of a time step, with a row for each episode that moved."""
+
     inputs: np.ndarray
     reward: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
 
 
-class Environments(Protocol):
-    """Several batches can be under way at once. An episode follows from its seed and actions."""
-
-    def reset(
-        self,
-        batch: int,
-        seeds: np.ndarray,
-        statistics: Statistics | None = None,
-        frozen: bool = False,
-    ) -> np.ndarray:
-        """Start an episode for each seed, with the wrappers' statistics as given."""
-
-    def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
-        """Move the episodes numbered in `live`, each by its row of `sampled`."""
-
-    def release(self, batch: int) -> list[Statistics]:
-        """End a batch, and give what each episode added to the wrappers' statistics."""
-
-    def close(self) -> None: ...
-
-
 @dataclass
 class _Batch:
+    """Episodes under way, with all that is needed to play them again."""
+
     instances: list[Instance]
     seeds: list[int]
     statistics: Statistics | None
@@ -55,7 +38,10 @@ class _Batch:
 
 
 class LocalEnvironments:
-    """With `check`, one episode of the 1st, 2nd, 4th, 8th... batch is audited."""
+    """A pool of environments, on which several batches of episodes can be under way at once.
+
+    With `check`, one episode of the 1st, 2nd, 4th, 8th... batch is audited.
+    """
 
     def __init__(self, make: Callable[[], Env], interface: Interface, check: bool = True) -> None:
         self._make, self._interface, self._check = make, interface, check
@@ -72,6 +58,7 @@ class LocalEnvironments:
         statistics: Statistics | None = None,
         frozen: bool = False,
     ) -> np.ndarray:
+        """Start an episode for each seed, with the wrappers' statistics as given."""
         self._started += 1
         with guarded("reset"), borrowed_globals():
             instances = [self._idle.pop() if self._idle else self._keep() for _ in seeds]
@@ -83,6 +70,7 @@ class LocalEnvironments:
         return inputs
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
+        """Move the episodes numbered in `live`, each by its row of `sampled`."""
         own = self._batches[batch]
         own.moves.append((live.tolist(), sampled.copy()))
         with guarded("step"):
@@ -98,6 +86,7 @@ class LocalEnvironments:
         return stepped
 
     def release(self, batch: int) -> list[Statistics]:
+        """End a batch, and give what each episode added to the wrappers' statistics."""
         own = self._batches.pop(batch)
         self._idle += own.instances
         seen = [instance.seen() for instance in own.instances]

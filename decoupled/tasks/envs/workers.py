@@ -26,12 +26,16 @@ class WorkerError(Exception):
 
 
 class _Failure(NamedTuple):
+    """A worker's answer in place of a result."""
+
     kind: type[DecoupledError]
     message: str
     trace: str
 
 
 class WorkerEnvironments:
+    """The methods of `LocalEnvironments`, passed on to one of those in each worker."""
+
     def __init__(self, local: Callable[[], LocalEnvironments], count: int, timeout: float) -> None:
         self._timeout = timeout
         self._pipes: list[Connection] = []
@@ -46,15 +50,9 @@ class WorkerEnvironments:
             self._pipes.append(ours)
             theirs.close()
 
-    def reset(
-        self,
-        batch: int,
-        seeds: np.ndarray,
-        statistics: Statistics | None = None,
-        frozen: bool = False,
-    ) -> np.ndarray:
+    def reset(self, batch: int, seeds: np.ndarray, *statistics: Any) -> np.ndarray:
         owners = np.arange(len(seeds)) % len(self._pipes)
-        answers = self._ask(owners, lambda own: ("reset", batch, seeds[own], statistics, frozen))
+        answers = self._ask(owners, lambda own: ("reset", batch, seeds[own], *statistics))
         return np.concatenate(answers)[_order(owners)]
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:

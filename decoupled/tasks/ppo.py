@@ -1,22 +1,22 @@
-"""What PPO keeps of its rollouts, and the minibatches that it makes of them."""
+"""Learning episodes by PPO: what is kept of a rollout, and the minibatches made of it."""
 
 import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
 import torch
-from msgspec import Struct
+from msgspec import Struct, convert
 from msgspec.structs import replace
-from torch import Tensor
+from torch import Tensor, nn
 
 from decoupled.batch import Batch, Nest, Packing
-from decoupled.config import Config
 from decoupled.losses.advantages import discounted_sums, generalised_advantages
-from decoupled.losses.distributions import Policy
 from decoupled.seeds import generator
+from decoupled.tasks.envs.factory import EnvFactory
+from decoupled.tasks.episodes import EpisodeSettings, EpisodeTask
 from decoupled.tasks.rollout import Rollout
-from decoupled.tasks.task import Learn, Request
-from decoupled.tensors import Named, Tensors
+from decoupled.tasks.task import Infer, Learn, Outcome, Play, Request
+from decoupled.tensors import Named, State, Tensors
 
 
 class Scale(Struct, frozen=True):
@@ -57,34 +57,79 @@ class Experience(Struct, frozen=True):
 
 
 class Memory(Struct, frozen=True):
+    """What PPO carries from step to step."""
+
     waiting: tuple[Experience, ...] = ()  # played, and not yet learnt
     returns: Scale = Scale()
     advantages: Scale = Scale()
 
 
-class Learner:
-    def __init__(self, config: Config, policy: Policy, fewest: int) -> None:
-        """A minibatch has at least `fewest` episodes."""
-        self._seed, self._settings, self._policy = config.seed, config.loss, policy
-        self._minibatches = min(config.loss.minibatches, config.task.batch // fewest)
-        self.updates = config.loss.epochs * self._minibatches  # for each rollout
-        self.memory = Memory()
+class PPOTask(EpisodeTask):
+    """Learns by PPO: a rollout is played by inference, and learnt afterwards in minibatches."""
 
-    def remember(self, step: int, rollout: Rollout) -> None:
+    overlaps = False
+
+    def __init__(
+        self, settings: EpisodeSettings, factory: EnvFactory | None, model: nn.Module | None
+    ) -> None:
+        super().__init__(settings, factory, model)
+        self._minibatches = min(settings.loss.minibatches, settings.task.batch // self._fewest_rows)
+        self.batches, self.memory = settings.loss.epochs * self._minibatches, Memory()
+        width = self.interface.distribution.outputs
+        if self._traits.width == width:
+            self.notes += (
+                "the policy has no value output, so advantages are plain returns; "
+                f"for a value, give it {width + 1} outputs",
+            )
+        else:
+            self.outputs = width + 1
+
+    def play(self, step: int) -> Play:
+        """With `schedule.policy_lag = 1`, playing and learning overlap:
+
+        step      0    1    2    the end
+        plays     0    1    2
+        learns         0    1    2
+        """
+        due = step - self.settings.policy_lag
+        rolling = self._roll_out(step, Infer, bootstraps=True)
+        outputs = yield next(rolling)  # the first request fixes the weights that play
+        learnt = yield from self._learn(until=due)
+        try:
+            while True:
+                outputs = yield rolling.send(outputs)
+        except StopIteration as end:
+            rollout: Rollout = end.value
+        self._remember(step, rollout)
+        learnt += yield from self._learn(until=due)
+        return self._outcome(rollout, **({"policy_lag": step - learnt[0]} if learnt else {}))
+
+    def finish(self) -> Play:
+        yield from self._learn(until=math.inf)
+        return Outcome(0)
+
+    def state(self) -> State:
+        return super().state() | {"ppo": self.memory}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.memory = convert(state.get("ppo", {}), Memory)
+
+    def _remember(self, step: int, rollout: Rollout) -> None:
         """Values are in units of all returns so far, so that rewards may have any size.
 
         Advantages too are scaled by all so far. By their own rollout's deviation, those of a
         policy that has nothing left to learn would be noise, blown up to full size.
         """
-        settings, memory, valid = self._settings, self.memory, rollout.valid
+        settings, memory, valid = self.settings.loss, self.memory, rollout.valid
         lengths, ended = valid.sum(0), rollout.terminated
-        logits, value = rollout.outputs.tensor_split([self._policy.outputs], 1)
+        logits, value = rollout.outputs.tensor_split([self.interface.distribution.outputs], 1)
         values = np.zeros((len(valid) + 1, len(lengths)))
         values[:-1][rollout.shown] = value.sum(1).numpy()
         values[lengths[ended], ended] = 0
 
         paid = memory.returns.including(discounted_sums(rollout.rewards, settings.discount)[valid])
-        gae = settings.gae if value.numel() else 1.0  # without one, only whole returns are unbiased
+        gae = settings.gae if value.numel() else 1.0  # with no value, only λ = 1 is unbiased
         advantage = generalised_advantages(
             rollout.rewards / paid.unit, values, valid, settings.discount, gae
         )[valid]
@@ -95,19 +140,20 @@ class Learner:
         action = rollout.actions[acted]
         targets = {
             "action": action,
-            "log_pi": self._policy.assess(logits[acted], action)[0],
+            "log_pi": self.interface.distribution.assess(logits[acted], action)[0],
             "advantage": torch.from_numpy(centred / spread.unit).to(dtype),
             "return": torch.from_numpy(advantage + values[:-1][valid]).to(dtype),
         }
         experience = Experience(step, torch.from_numpy(lengths), rollout.inputs[acted], targets)
         self.memory = Memory((*memory.waiting, experience), paid, spread)
 
-    def learn(self, until: int) -> Generator[Request, Tensors, list[int]]:
+    def _learn(self, until: float) -> Generator[Request, Tensors, list[int]]:
         """Learn the rollouts up to that step, and return their steps."""
         due = [each for each in self.memory.waiting if each.step <= until]
         self.memory = replace(self.memory, waiting=self.memory.waiting[len(due) :])
         for experience in due:
-            draws = generator(self._seed, "minibatches", experience.step)
-            for batch in experience.minibatches(self._settings.epochs, self._minibatches, draws):
+            draws = generator(self.settings.seed, "minibatches", experience.step)
+            epochs = self.settings.loss.epochs
+            for batch in experience.minibatches(epochs, self._minibatches, draws):
                 yield Learn(batch)
         return [experience.step for experience in due]
