@@ -4,8 +4,9 @@ Of a batch, only the first tensor is compressed. The others that cross a cut may
 weights. Inference stays exact, so that an evaluation scores the weights as they are saved.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from msgspec import Struct
@@ -14,10 +15,9 @@ from torch import Tensor
 
 from decoupled.pipeline import messages as m
 from decoupled.tensors import dense, packed
+from decoupled.transport.quantisation import Bits, Quantised, dequantise, quantise, quantised_bytes
 
-BLOCK = 128  # neighbours in memory that share a scale
-_LEVELS, _PEAK = 125, 126
-_INFINITY, _NAN = 127, -128
+_BITS: dict[str, Bits] = {"int8": 8, "int4": 4}
 _BACKWARD = (m.Synthetic, m.TrueGradient, m.FirstSweep)
 
 
@@ -25,7 +25,9 @@ class Encoding(Struct, frozen=True, array_like=True):
     """What restores one compressed tensor."""
 
     dtype: Literal["float16", "bfloat16", "float32", "float64"]
-    scales: Tensor | None = None  # for int8, [2, blocks, 1]: each block's peak, and its range
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    quantised: Quantised | None = None  # None for bfloat16
 
 
 Encodings = tuple[Encoding | None, ...]  # None: that tensor is as it was
@@ -60,50 +62,42 @@ def _with_payload(message: m.Message, tensors: Sequence[Tensor | None]) -> m.Mes
 
 
 def _encode(tensor: Tensor | None, wire: str) -> tuple[Tensor | None, Encoding | None]:
+    """A tensor that would be no smaller is left as it is."""
     if tensor is None or not tensor.is_floating_point() or not tensor.numel():
         return tensor, None
-    if tensor.itemsize <= getattr(torch, wire).itemsize:
-        return tensor, None
-    flat, scales = packed(tensor := dense(tensor)), None
-    if wire == "int8":
-        flat, scales = _quantise(flat)
-    else:  # the most negative float32, a common mask, would round to -inf
-        most = torch.finfo(torch.bfloat16).max
-        flat = torch.where(flat.isinf(), flat, flat.clamp(-most, most)).bfloat16()
-    encoding = Encoding(str(tensor.dtype).removeprefix("torch."), scales)  # type: ignore[arg-type]
-    return flat.as_strided(tensor.shape, tensor.stride()), encoding
+    original, quantised = dense(tensor).detach(), None
+    if wire == "bfloat16":
+        if tensor.itemsize <= 2:
+            return tensor, None
+        # The most negative float32, a common mask, would round to -inf.
+        flat, most = packed(original), torch.finfo(torch.bfloat16).max
+        data = torch.where(flat.isinf(), flat, flat.clamp(-most, most)).bfloat16()
+    else:
+        matrix = _features_last(original)
+        width = matrix.shape[-1]
+        if quantised_bytes(tensor.numel() // width, width, _BITS[wire]) >= tensor.nbytes:
+            return tensor, None
+        data, quantised = quantise(matrix.reshape(-1, width), _BITS[wire])
+    dtype: Any = str(tensor.dtype).removeprefix("torch.")
+    return data, Encoding(dtype, tuple(original.shape), original.stride(), quantised)
 
 
-def _decode(tensor: Tensor, encoding: Encoding) -> Tensor:
-    flat = packed(tensor)
-    if encoding.scales is not None:
-        flat = _dequantise(flat, encoding.scales)
-    return flat.to(getattr(torch, encoding.dtype)).as_strided(tensor.shape, tensor.stride())
+def _decode(data: Tensor, encoding: Encoding) -> Tensor:
+    dtype, layout = getattr(torch, encoding.dtype), (encoding.shape, encoding.strides)
+    if encoding.quantised is None:
+        return data.to(dtype).as_strided(*layout)
+    tensor = data.new_empty(math.prod(encoding.shape), dtype=dtype).as_strided(*layout)
+    view = _features_last(tensor)
+    view.copy_(dequantise(data, encoding.quantised, view.shape[-1], dtype).view(view.shape))
+    return tensor
 
 
-def _quantise(flat: Tensor) -> tuple[Tensor, Tensor]:
-    """Zero, the infinities and NaN are exact. So is each block's peak, its finite value of largest
-    size, which is left out of the range: a mask of -1e9 costs its neighbours nothing."""
-    blocks = _in_blocks(flat.to(torch.promote_types(flat.dtype, torch.float32)))
-    finite = blocks.nan_to_num(0.0, 0.0, 0.0)
-    least, most = finite.amin(1, True), finite.amax(1, True)
-    peak = torch.where(-least > most, least, most)
-    special = (blocks - finite).nan_to_num_(_NAN, _INFINITY, -_INFINITY)
-    is_peak = blocks == peak
-    rest = finite.masked_fill_(is_peak, 0.0)
-    size = rest.abs().amax(1, True).clamp_(min=torch.finfo(rest.dtype).tiny)
-    codes = rest.div_(size).mul_(_LEVELS).round_().add_(special).masked_fill_(is_peak, _PEAK)
-    return codes.flatten()[: len(flat)].to(torch.int8), torch.stack([peak, size])
+def _features_last(tensor: Tensor) -> Tensor:
+    """A view whose last axis is taken for the features, whatever the order in memory.
 
-
-def _dequantise(flat: Tensor, scales: Tensor) -> Tensor:
-    codes, (peak, size) = _in_blocks(flat), scales
-    values = torch.where(codes == _PEAK, peak, codes.to(size.dtype).div_(_LEVELS).mul_(size))
-    for code, value in [(_INFINITY, torch.inf), (-_INFINITY, -torch.inf), (_NAN, torch.nan)]:
-        values.masked_fill_(codes == code, value)
-    return values.flatten()[: len(flat)]
-
-
-def _in_blocks(flat: Tensor) -> Tensor:
-    missing = -len(flat) % BLOCK
-    return (torch.nn.functional.pad(flat, (0, missing)) if missing else flat).view(-1, BLOCK)
+    An image's channels come second. A wrong guess costs little, since huge features then look
+    like huge tokens. But a short axis needs more scales, so the longer of the two is taken.
+    """
+    if tensor.ndim > 3 and tensor.shape[1] > tensor.shape[-1]:
+        return tensor.movedim(1, -1)
+    return torch.atleast_1d(tensor.squeeze())

@@ -35,7 +35,7 @@ class RuntimeConfig:
     precision: Literal["float32", "bf16"] = setting(
         "float32", "bf16 runs your modules and loss under autocast; the weights stay as they are."
     )
-    wire: Literal["float32", "bfloat16", "int8"] = setting(
+    wire: Literal["float32", "bfloat16", "int8", "int4"] = setting(
         "float32", "How activations and gradients go between groups. float32: as they are."
     )
     determinism: Literal["warn", "strict", "off"] = setting(
