@@ -60,7 +60,7 @@ def bottleneck(config: Config, usage: Usage | None, *, episodic: bool = False) -
     mbit = usage.sent.get(link, 0) * 8e-6 / usage.seconds
     name, limit = f"the link from {link[0]} to {link[1]}", config.emulate.link_mbit
     if limit and mbit >= FULL * limit:
-        fits = "coordinator" not in link and config.runtime.wire != "int8"
+        fits = "coordinator" not in link and config.runtime.wire not in ("int8", "int4")
         return (
             f"Most likely {name}, which had about all of its {rate(limit)} Mbit/s to carry."
             + " runtime.wire = int8 would send less." * fits
