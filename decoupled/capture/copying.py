@@ -41,7 +41,7 @@ def copy_model(
 
 
 def trial_copy(model: Module) -> Module:
-    """One to try things on, on the CPU."""
+    """A copy on the CPU, which can be run with no effect on the model."""
     return copy_model(model, lambda tensor: tensor.to("cpu", copy=True), isolated=True)
 
 

@@ -5,7 +5,6 @@ It is stored as tensors, under `<module>.$state`: one holds JSON that refers to 
 
 import json
 import pickle
-import random
 import sys
 import zlib
 from collections import deque
@@ -17,20 +16,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from decoupled.capture.generators import get_state, set_state
+from decoupled.capture.parts import DEEPEST, PLAIN, attributes
 from decoupled.errors import InputError
 from decoupled.tensors import Named
 
 MARK = "$state"
 _EXTRA = "$extra"
-_BOOKKEEPING = frozenset(vars(nn.Module()))
 _SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset, deque)}
-_DEEPEST = 8
 Encoded = dict[str, tuple[Any, list[Tensor]]]  # by attribute: its tree, and the tensors in that
 
 
 class PythonState:
-    """Looking at every attribute is slow, so only `scan` does. The rest of the time it watches
-    the modules that a scan has found changed."""
+    """The changes to the attributes of a module and its submodules, which can be saved and undone.
+
+    Reading every attribute is slow, so only `scan` does. The other methods look only at the
+    modules in which a scan has found a change.
+    """
 
     def __init__(self, root: nn.Module) -> None:
         self._modules = dict(root.named_modules())
@@ -78,6 +80,10 @@ def load_python_state(model: nn.Module, named: Named) -> None:
         _write(model.get_submodule(path), encoded)
 
 
+def has_same_state(a: object, b: object) -> bool:
+    return _same(_encoded(a, strict=True), _encoded(b, strict=True))
+
+
 def _unpack(named: Named) -> dict[str, Encoded]:
     saved: dict[str, Encoded] = {}
     for key in (key for key in named if key.endswith(MARK)):
@@ -90,13 +96,9 @@ def _unpack(named: Named) -> dict[str, Encoded]:
 
 
 def _read(module: nn.Module) -> Encoded:
-    values = {name: value for name, value in vars(module).items() if name not in _BOOKKEEPING}
+    encoded = {name: _encoded(value) for name, value in attributes(module).items()}
     if type(module).get_extra_state is not nn.Module.get_extra_state:
-        values[_EXTRA] = module.get_extra_state()
-    encoded: Encoded = {}
-    for name, value in values.items():
-        tensors: list[Tensor] = []
-        encoded[name] = _encode(value, tensors, _DEEPEST, name == _EXTRA), tensors
+        encoded[_EXTRA] = _encoded(module.get_extra_state(), strict=True)
     return encoded
 
 
@@ -110,12 +112,21 @@ def _write(module: nn.Module, encoded: Encoded) -> None:
             vars(module)[name] = _decode(tree, tensors, like, device)
 
 
+def _encoded(value: Any, strict: bool = False) -> tuple[Any, list[Tensor]]:
+    """The value as a tree of JSON, and the tensors that the tree refers to by number.
+
+    An object that cannot be encoded is `other`. With `strict`, it has a checksum of its pickle.
+    """
+    tensors: list[Tensor] = []
+    return _encode(value, tensors, DEEPEST, strict), tensors
+
+
 def _encode(value: Any, tensors: list[Tensor], depth: int, strict: bool) -> Any:
     def inner(item: Any, cost: int = 1) -> Any:
         return _encode(item, tensors, depth - cost, strict)
 
     kind = type(value)
-    if value is None or kind in (bool, int, float, str):
+    if kind in PLAIN:
         return ["nan", 0] if value != value else value  # NaN would never compare equal
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         tensors.append(value.detach().clone())
@@ -123,8 +134,8 @@ def _encode(value: Any, tensors: list[Tensor], depth: int, strict: bool) -> Any:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         tensors.append(torch.from_numpy(np.frombuffer(value.tobytes(), np.uint8).copy()))
         return ["array", len(tensors) - 1, value.dtype.str, [*value.shape], kind is np.ndarray]
-    if (state := _generator_state(value)) is not None:
-        return ["generator", inner(state, 0)]
+    if (state := get_state(value)) is not None:
+        return ["generator", _encode(state, tensors, DEEPEST, strict)]
     if depth > 0 and isinstance(value, dict):
         return ["dict", [[inner(key), inner(item)] for key, item in value.items()]]
     for name, sequence in _SEQUENCES.items() if depth > 0 else ():
@@ -168,26 +179,11 @@ def _decode(tree: Any, tensors: list[Tensor], like: Any, near: Tensor | None = N
             return deque(parts, like.maxlen)
         return like._make(parts) if hasattr(like, "_make") else _SEQUENCES[kind](parts)
     if kind == "generator" and like is not None:
-        _set_generator_state(like, _decode(content, tensors, None))
+        set_state(like, _decode(content, tensors, None))
     if kind == "object":
         like = SimpleNamespace() if like is None else like
         _decode(content, tensors, vars(like), near)
     return like
-
-
-def _generator_state(value: Any) -> Any:
-    if isinstance(value, np.random.Generator):
-        return value.bit_generator.state
-    if isinstance(value, np.random.RandomState | torch.Generator):
-        return value.get_state()
-    return value.getstate() if type(value) is random.Random else None
-
-
-def _set_generator_state(generator: Any, state: Any) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = state
-    else:
-        (generator.setstate if type(generator) is random.Random else generator.set_state)(state)
 
 
 def _is_record(value: Any) -> bool:
@@ -208,6 +204,7 @@ def _equal(a: Tensor, b: Tensor) -> bool:
 
 
 def _unknown(tree: Any) -> set[int]:
+    """The checksums of the objects that could not be encoded."""
     if not isinstance(tree, list):
         return set()
     return {tree[1]} if tree[:1] == ["other"] else set().union(*map(_unknown, tree))

@@ -25,8 +25,9 @@ class LossWeights(Weights):
 
     def __init__(self, loss: Callable[..., Any], context: BlockContext) -> None:
         self.around: Callable[[], AbstractContextManager[None]] = nullcontext  # `memory`
-        self._loss, self._first, self._restored = loss, Reach(loss), list[Entry]()
-        learnable = {k: t for k, t in self._first.tensors.items() if t.requires_grad and t.is_leaf}
+        self._first = Reach(loss)
+        tensors = self._first.parts_of(Tensor)
+        learnable = {k: t for k, t in tensors.items() if t.requires_grad and t.is_leaf}
         entries = catalogue_of(context.config) if learnable else {}
         self._models = {id(e.original()): name for name, e in entries.items()}
         self._names = {id(tensor): name for name, tensor in learnable.items()}
@@ -37,7 +38,7 @@ class LossWeights(Weights):
         # Whether a module in a closure is a teacher or a head to be learnt, only the user knows.
         owner = getattr(loss, "__self__", loss)
         own = set(owner.parameters()) if isinstance(owner, nn.Module) else set()
-        others = {p for module in self._first.modules.values() for p in module.parameters()} - own
+        others = {p for m in self._first.parts_of(nn.Module).values() for p in m.parameters()} - own
         self.parameters: Named = {
             PREFIX + name: tensor
             for name, tensor in learnable.items()
@@ -81,13 +82,11 @@ class LossWeights(Weights):
     def memory(self) -> list[Entry]:
         """What the loss has changed in itself, such as a counter or a running mean."""
         with self.around():
-            changes = Reach(self._loss).changes(self._first)
-        return list({entry[:2]: entry for entry in self._restored + changes}.values())
+            return self._first.changes()
 
     def recall(self, memory: list[Entry]) -> None:
         with self.around():
-            Reach(self._loss).apply(memory)
-        self._restored = list(memory)
+            self._first.apply(memory)
 
     def state(self) -> WeightsState:
         state = super().state()
@@ -125,7 +124,7 @@ def _reads(name: str) -> InputError:
 
 
 def _refuse_side_outputs(reach: Reach, model: dict[int, str]) -> None:
-    for module in reach.modules.values():
+    for module in reach.parts_of(nn.Module).values():
         code = getattr(type(module).forward, "__code__", None)
         if code and any(id(p) in model for p in module.parameters()):
             written = {i.argval for i in dis.get_instructions(code) if i.opname == "STORE_ATTR"}

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from decoupled.capture.reach import changed_items
 from decoupled.config import Config
 from decoupled.errors import InputError
 from decoupled.optimisation.catalogue import catalogue_of
@@ -135,12 +136,8 @@ def _laid_out(gradient: Tensor, parameter: Tensor) -> Tensor:
 
 
 def _changes(group: dict[str, Any], first: dict[str, Any]) -> State:
-    plain = (bool, int, float, str, tuple)
-    return {
-        key: value
-        for key, value in group.items()
-        if isinstance(value, Tensor) or (isinstance(value, plain) and value != first.get(key))
-    }
+    """A tensor may have been changed in place, so each one counts."""
+    return changed_items(group, first, [k for k, v in group.items() if isinstance(v, Tensor)])
 
 
 def _load(optimiser: Any, saved: State) -> None:

@@ -11,7 +11,7 @@ from decoupled.errors import InputError
 from decoupled.losses.loss import GivenGradient, Loss, LossSpec, Scores
 from decoupled.losses.parameters import LossWeights
 from decoupled.tasks.supervised import SupervisedTask
-from decoupled.tasks.task import Label, Learn, Outcome, Play, Predict, Task
+from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
 from decoupled.tensors import State, Tensors
 
 _MEMORY = "loss"
@@ -36,17 +36,11 @@ class CoordinatorLoss(Task):
             setattr(self, name, getattr(task, name))
 
     def play(self, step: int) -> Play:
-        inner = self._task.play(step)
-        request = next(inner)
-        assert isinstance(request, Learn)
-        outputs = yield Predict(replace(request.batch, targets=None), last=True)
-        gradients, metrics = self._loss.gradient(replace(request.batch, inputs=Nest(outputs)), step)
+        batch, samples = self._task.draw(step)
+        outputs = yield Predict(replace(batch, targets=None), last=True)
+        gradients, metrics = self._loss.gradient(replace(batch, inputs=Nest(outputs)), step)
         yield Label(Batch(targets=Nest.of(gradients)))
-        try:
-            inner.send(())
-        except StopIteration as end:
-            return Outcome(end.value.samples, {name: x.item() for name, x in metrics.items()})
-        raise AssertionError("a supervised step has one batch")
+        return Outcome(samples, {name: x.item() for name, x in metrics.items()})
 
     def example(self) -> Nest:
         return self._task.example()

@@ -1,8 +1,11 @@
-"""Where a supervised task's batches come from: an indexable dataset, or a loader."""
+"""Where a supervised task's batches come from: an indexable dataset, or a loader.
+
+Both give a `first` batch that training will not miss, the `batch` of each step, and a `sample` of
+batches for an evaluation. A source that `repeats` can be read again without being used up.
+"""
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -13,6 +16,7 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from decoupled.batch import Nest
+from decoupled.capture.parts import is_stream
 from decoupled.capture.reach import Entry, Reach, undisturbed
 from decoupled.errors import InputError
 from decoupled.losses.targets import pack, unpack
@@ -23,36 +27,6 @@ from decoupled.tensors import State
 Collate = Callable[[list[Any]], Any]
 
 
-class Source(ABC):
-    """Training or test data, as a sequence of collated batches."""
-
-    seed: int
-    repeats = True  # it can be read again without being used up
-
-    @abstractmethod
-    def first(self) -> Drawn:
-        """A batch, which training will not miss."""
-
-    @abstractmethod
-    def batch(self, step: int) -> Drawn: ...
-
-    @abstractmethod
-    def sample(self, draws: np.random.Generator, samples: int) -> Iterator[Drawn]:
-        """Batches for an evaluation, until the caller has enough."""
-
-    @abstractmethod
-    def fingerprint(self) -> dict[str, str]: ...
-
-    @abstractmethod
-    def state(self) -> State: ...
-
-    @abstractmethod
-    def restore(self, state: State) -> None: ...
-
-    def close(self) -> None:
-        pass
-
-
 def source_of(
     seed: int,
     size: int,
@@ -60,7 +34,7 @@ def source_of(
     data: Any,
     drop_last: bool = False,
     is_test: bool = False,
-) -> Source:
+) -> "Source":
     if isinstance(data, IterableDataset):
         data = DataLoader(data, size, collate_fn=collate, drop_last=drop_last)
     if is_indexable(data):
@@ -79,14 +53,16 @@ def is_indexable(data: Any) -> bool:
     return is_dataset and not isinstance(data, IterableDataset)
 
 
-class Shuffled(Source):
+class Shuffled:
     """Shuffled epochs, the last batch of each perhaps short. A batch follows from its step."""
+
+    repeats = True
 
     def __init__(self, data: Any, seed: int, size: int, collate: Collate, drop_last: bool) -> None:
         self._data, self._collate = data, collate
         self.seed, self._size = seed, size
         self._batches = (math.floor if drop_last else math.ceil)(len(data) / self._size)
-        self._origin, self._restored = Reach(data, collate), list[Entry]()
+        self._origin = Reach(data, collate)
         if not len(data):
             raise InputError("a dataset must have a length above 0, and be indexable")
         if not self._batches:
@@ -111,21 +87,22 @@ class Shuffled(Source):
 
     def state(self) -> State:
         """Empty, unless the dataset has generators or counters of its own."""
-        changes = self._restored + Reach(self._data, self._collate).changes(self._origin)
-        return {"own": list({entry[:2]: entry for entry in changes}.values())} if changes else {}
+        return {"own": changes} if (changes := self._origin.changes()) else {}
 
     def restore(self, state: State) -> None:
         if "position" in state:
             raise InputError("the run was trained on a loader, and cannot go on with a dataset")
-        self._restored = list(state.get("own", ()))
-        Reach(self._data, self._collate).apply(self._restored)
+        self._origin.apply(state.get("own", ()))
+
+    def close(self) -> None:
+        pass
 
     def _gather(self, chosen: np.ndarray, draws: np.random.Generator) -> Drawn:
-        with _seeded(draws), naming_unequal_shapes():
+        with _seeded(draws):
             return Drawn(self._collate([self._data[int(index)] for index in chosen]), len(chosen))
 
 
-class Loaded(Source):
+class Loaded:
     """Epoch after epoch of a loader, in its own order. Its place in the data is its state."""
 
     _batches: Iterator[Drawn] | None  # of this epoch
@@ -141,7 +118,8 @@ class Loaded(Source):
             loader._iterator = None  # persistent workers belong to the process that began them
         self._given, self.seed, self._is_test = loader, seed, is_test
         self._origin = Reach(loader)
-        self.repeats = is_indexable(getattr(loader, "dataset", 0)) or not self._origin.has_stream
+        has_stream = any(map(is_stream, self._origin.parts.values()))
+        self.repeats = is_indexable(getattr(loader, "dataset", 0)) or not has_stream
         self._peeked: tuple[Drawn, Iterator[Drawn]] | None = None  # of one that does not repeat
         self._forget()
 
@@ -155,13 +133,13 @@ class Loaded(Source):
         return drawn
 
     def batch(self, step: int) -> Drawn:
-        with _seeded(generator(self.seed, "items", self._count)), naming_unequal_shapes():
+        with _seeded(generator(self.seed, "items", self._count)):
             drawn = next(self._batches, None) if self._batches else None
         if drawn is None:
             self._epoch += self._batches is not None
-            self._at_epoch = Reach(self._given).changes(self._origin)
+            self._at_epoch = self._origin.changes()
             self._position = self._digest = 0
-            with _seeded(generator(self.seed, "items", self._count)), naming_unequal_shapes():
+            with _seeded(generator(self.seed, "items", self._count)):
                 self._batches = self._open()
                 drawn = next(self._batches, None)
         if drawn is None:
@@ -186,7 +164,7 @@ class Loaded(Source):
             with _seeded(draws):
                 iterator = _read(_private(self._given))
             for number in count():
-                with _seeded(draws), naming_unequal_shapes():
+                with _seeded(draws):
                     drawn = next(iterator, None)
                 if drawn is None:
                     return
@@ -206,7 +184,7 @@ class Loaded(Source):
             try:
                 own = Nest.of(pack(self._loader.state_dict()))
                 state["own"] = own.tensors, own.layout
-                state["now"] = Reach(self._given).changes(self._origin)
+                state["now"] = self._origin.changes()
             except InputError:  # it holds objects, and nothing is ever pickled
                 pass
         return state
@@ -223,11 +201,11 @@ class Loaded(Source):
             self._loader.load_state_dict(unpack(Nest(*state["own"]).tree()))
             with _seeded(generator(self.seed, "items", self._count)):
                 self._batches = self._open()
-            Reach(self._given).apply(state["now"])  # it does not save a generator that it was given
+            self._origin.apply(state["now"])  # `state_dict` leaves out the user's own generator
             return
         # Reading this epoch again is enough, unless the loader has state that cannot be seen.
         if state["epoch"]:
-            Reach(self._given).apply(state["at_epoch"])
+            self._origin.apply(state["at_epoch"])
             self._count, self._epoch = state["count"] - state["position"], state["epoch"]
             if self._reaches(state):
                 return
@@ -273,6 +251,7 @@ class Loaded(Source):
         return Loaded, (self._given, self.seed, self._is_test)
 
 
+Source = Shuffled | Loaded
 _PLACE = ("count", "epoch", "position")
 
 
@@ -322,8 +301,8 @@ def _items_fingerprint(data: Any) -> dict[str, str]:
 
 @contextmanager
 def _seeded(draws: np.random.Generator) -> Iterator[None]:
-    """For shuffling and augmentation."""
-    with seeded_torch(draws), seeded_globals(int(draws.integers(2**32))):
+    """Run the user's shuffling, augmentation and collation on these draws."""
+    with seeded_torch(draws), seeded_globals(int(draws.integers(2**32))), naming_unequal_shapes():
         yield
 
 

@@ -68,9 +68,14 @@ class SupervisedTask(Task):
         self._loss_at_first = Reach(criterion.loss)
 
     def play(self, step: int) -> Play:
-        inputs, target, samples = self._form.split(self._data.batch(step))
-        yield Learn(Batch(inputs, Nest.of(pack(target))))
+        batch, samples = self.draw(step)
+        yield Learn(batch)
         return Outcome(samples)
+
+    def draw(self, step: int) -> tuple[Batch, int]:
+        """The step's batch, and the number of samples in it."""
+        inputs, target, samples = self._form.split(self._data.batch(step))
+        return Batch(inputs, Nest.of(pack(target))), samples
 
     def batch(self, step: int) -> tuple[Tensors, Any]:
         """The input tensors and the target that `play` would send."""

@@ -3,14 +3,14 @@
 Resuming, `task.workers` and batching all rest on this.
 """
 
-import pickle
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from decoupled.capture.generators import Globals
+from decoupled.capture.python_state import has_same_state
 from decoupled.errors import InputError
-from decoupled.tasks.envs.generators import Globals
 from decoupled.tasks.envs.instance import Instance, attributes
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import Statistics
@@ -32,7 +32,7 @@ class Recording:
         return instance.reset(self.seed)
 
     def replay(self, instance: Instance, interface: Interface) -> list[tuple[Any, ...]]:
-        """It stops at the first difference, after which an action may no longer be legal."""
+        """Play the episode again, up to the first difference. Later actions may be illegal."""
         results = [result_of(interface.encode([self.begin(instance)], None)[0])]
         for time, sampled in enumerate(self.actions, 1):
             if results[-1] != self.results[time - 1]:
@@ -76,7 +76,7 @@ def audit(
         fresh = new()
         recording.begin(used)
         recording.begin(fresh)
-        if kept := _names(used, fresh, lambda a, b: _pickled(a) != _pickled(b)):
+        if kept := _names(used, fresh, lambda a, b: not has_same_state(a, b)):
             raise InputError(
                 f"the environment keeps state from earlier episodes ({kept}), which no checkpoint "
                 f"can hold; clear it in reset, or keep it in a RunningMeanStd. {_WAY_OUT}"
@@ -99,13 +99,6 @@ def _names(one: Instance, other: Instance, is_suspect: Callable[[Any, Any], bool
             and is_suspect(value, values.get(name))
         ]
     return ", ".join(names[:_NAMES_SHOWN])
-
-
-def _pickled(value: object) -> bytes | None:
-    try:
-        return pickle.dumps(value)
-    except Exception:  # a lock, a handle, a lambda: nothing to compare
-        return None
 
 
 def _is_mutable(value: object) -> bool:

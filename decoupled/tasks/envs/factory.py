@@ -10,12 +10,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from decoupled.capture.generators import Globals
 from decoupled.config import import_factory
 from decoupled.config.keys import FACTORY, nearest
 from decoupled.config.settings import TaskConfig
 from decoupled.errors import InputError, missing_extra
 from decoupled.tasks.envs.failures import describe
-from decoupled.tasks.envs.generators import Globals, borrowed_globals
 
 Env = gym.Env[Any, Any]
 EnvFactory = Callable[..., Env]
@@ -34,7 +34,7 @@ def make_env(settings: TaskConfig, factory: EnvFactory | None = None, /, **more:
         if name == EXPLORE:
             kwargs.setdefault("explore_reward", settings.explore_reward)
     try:
-        with warnings.catch_warnings(), borrowed_globals():
+        with warnings.catch_warnings(), Globals():
             warnings.simplefilter("ignore")  # they would come once for each environment
             Globals.seed(0)
             env = (

@@ -1,14 +1,9 @@
 """Errors in the user's environment, told with their place and their causes."""
 
-import sysconfig
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-from decoupled.errors import DecoupledError, RunError
-
-_PACKAGE = Path(__file__).parents[2]
+from decoupled.errors import DecoupledError, RunError, frames_of, place
 
 
 def describe(error: BaseException) -> str:
@@ -16,7 +11,7 @@ def describe(error: BaseException) -> str:
     links: list[BaseException] = [error]
     while (cause := _cause(links[-1])) is not None and cause not in links:
         links.append(cause)
-    return ", from ".join(f"{type(link).__name__}: {link}{_place(link)}" for link in links)
+    return ", from ".join(map(_told, links))
 
 
 @contextmanager
@@ -33,14 +28,6 @@ def _cause(error: BaseException) -> BaseException | None:
     return error.__cause__ if error.__suppress_context__ else error.__context__
 
 
-def _place(error: BaseException) -> str:
-    """The innermost line of the user's own code, or failing that of a library."""
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if not Path(frame.filename).is_relative_to(_PACKAGE)]
-    chosen = [frame for frame in theirs if not _is_library(frame.filename)] or theirs
-    return f" ({chosen[-1].filename}, line {chosen[-1].lineno})" if chosen else ""
-
-
-def _is_library(file: str) -> bool:
-    is_standard = file.startswith((sysconfig.get_path("stdlib"), "<frozen"))
-    return is_standard or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+def _told(error: BaseException) -> str:
+    where = place(frames_of(error))
+    return f"{type(error).__name__}: {error}" + (f" ({where})" if where else "")

@@ -7,11 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from decoupled.capture.generators import GENERATORS, Globals, reseed
 from decoupled.errors import FatalError, InputError
 from decoupled.tasks.envs.factory import Env
-from decoupled.tasks.envs.generators import GENERATORS, Globals, reseed
 from decoupled.tasks.envs.statistics import Statistics, Tracker
 
+_SEEDED = (gym.Space, *GENERATORS)  # a space has a generator, for its `sample`
 Transition = tuple[Any, float, bool, bool]  # observation, reward, terminated, truncated
 
 
@@ -21,7 +22,7 @@ def layers_of(env: Env) -> list[Env]:
 
 
 def attributes(layer: Env) -> Iterator[tuple[str, Any]]:
-    """With those of its classes, which all copies share. The environment inside is left out."""
+    """A layer's attributes and those of its classes, without the environment that it wraps."""
     found: dict[str, Any] = {}
     for owner in (*reversed(type(layer).__mro__), layer):
         found |= vars(owner)
@@ -31,6 +32,8 @@ def attributes(layer: Env) -> Iterator[tuple[str, Any]]:
 
 
 class Instance:
+    """An environment that has its own copy of each generator and running statistic in it."""
+
     def __init__(self, env: Env) -> None:
         self.env, self.layers = env, layers_of(env)
         self._generators: list[Any] = []
@@ -39,14 +42,14 @@ class Instance:
             (f"{depth}.{type(layer).__name__}.{name}", layer, name, value)
             for depth, layer in enumerate(self.layers)
             for name, value in attributes(layer)
-            if name != "_np_random" and (isinstance(value, GENERATORS) or Tracker.suits(value))
+            if name != "_np_random" and (isinstance(value, _SEEDED) or Tracker.suits(value))
         ]
         copies = copy.deepcopy([value for *_, value in held])  # other environments may hold them
         for k, ((title, layer, name, _), own) in enumerate(zip(held, copies, strict=True)):
             setattr(layer, name, own)
             if any(own is earlier for earlier in copies[:k]):
                 continue
-            if isinstance(own, GENERATORS):
+            if isinstance(own, _SEEDED):
                 self._generators.append(own)
             else:
                 self._trackers[title] = Tracker(own)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from decoupled.capture.generators import Globals
 from decoupled.errors import FatalError, InputError
 from decoupled.tasks.envs.audit import Recording, audit, result_of
 from decoupled.tasks.envs.factory import Env
 from decoupled.tasks.envs.failures import guarded
-from decoupled.tasks.envs.generators import Globals, borrowed_globals
 from decoupled.tasks.envs.instance import Instance, Transition, layers_of
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import Statistics
@@ -60,7 +60,7 @@ class LocalEnvironments:
     ) -> np.ndarray:
         """Start an episode for each seed, with the wrappers' statistics as given."""
         self._started += 1
-        with guarded("reset"), borrowed_globals():
+        with guarded("reset"), Globals():
             instances = [self._idle.pop() if self._idle else self._keep() for _ in seeds]
             own = self._batches[batch] = _Batch(instances, seeds.tolist(), statistics, frozen)
             inputs = self._interface.encode(self._begin(own), None)
@@ -91,7 +91,7 @@ class LocalEnvironments:
         self._idle += own.instances
         seen = [instance.seen() for instance in own.instances]
         if own.recording and self._check:
-            with guarded("reset or step"), borrowed_globals():
+            with guarded("reset or step"), Globals():
                 self._check = audit(own.recording, own.instances[0], self._new, self._interface)
             self._seeds_each_step |= not self._check
         return seen
@@ -139,15 +139,13 @@ class LocalEnvironments:
             transitions = self._move(own, newest)
             if not before.were_used():
                 return transitions
-        try:
+        with before:
             if not self._seeds_each_step:
                 self._seeds_each_step = True
                 self._begin(own)
                 for time in range(1, newest):
                     self._move(own, time)
             return self._move(own, newest)
-        finally:
-            before.restore()
 
     def _move(self, own: _Batch, time: int) -> list[Transition]:
         live, sampled = own.moves[time - 1]

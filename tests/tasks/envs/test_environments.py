@@ -13,10 +13,10 @@ import torch
 from gymnasium import spaces
 from gymnasium.wrappers import NormalizeObservation, NormalizeReward, RecordEpisodeStatistics
 
+from decoupled.capture.generators import Globals
 from decoupled.config.sections.task import TaskConfig
 from decoupled.errors import FatalError, InputError, RunError
 from decoupled.tasks.envs.factory import make_env
-from decoupled.tasks.envs.generators import Globals
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import from_tensors, merged, to_tensors
