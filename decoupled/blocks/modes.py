@@ -11,14 +11,21 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode, and afterwards each submodule's own mode again."""
+    """Evaluation mode, and afterwards each submodule's own mode again. Both switches go through
+    `train`, in which a module may merge its weights and part them again."""
     modes = {part: part.training for part in module.modules()}
     module.eval()
     try:
         yield
     finally:
-        for part, mode in modes.items():
+        for part, mode in modes.items():  # a module comes before its parts
+            if part.training != mode and has_own_switch(part):
+                part.train(mode)
             part.training = mode
+
+
+def has_own_switch(module: nn.Module) -> bool:
+    return type(module).train is not nn.Module.train or "train" in vars(module)
 
 
 def precision(device_type: str, autocast: bool) -> AbstractContextManager[Any]:

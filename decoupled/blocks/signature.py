@@ -11,6 +11,7 @@ from decoupled.batch import Nest
 from decoupled.tensors import Tensors
 
 _ROWS = 3  # with fewer, a trace may take the batch for a special case
+_COMPLEX = " complex"  # marks pairs of real numbers, since safetensors lacks most complex dtypes
 
 
 class Signature(Struct, frozen=True):
@@ -36,14 +37,20 @@ def pack_rows(example: Tensors) -> bytes:
     """The first few samples, and the whole of any tensor that has no samples."""
     batch = example[0].shape[:1]
     rows = [x[:_ROWS] if x.ndim and x.shape[:1] == batch else x for x in example]
-    copies = [x.detach().cpu().clone(memory_format=torch.contiguous_format) for x in rows]
-    return safetensors.torch.save({str(k): x for k, x in enumerate(copies)})
+    named = {}
+    for k, row in enumerate(rows):
+        x = row.detach().cpu().clone(memory_format=torch.contiguous_format)
+        named |= {f"{k}{_COMPLEX}": torch.view_as_real(x)} if x.is_complex() else {str(k): x}
+    return safetensors.torch.save(named)
 
 
 def examples(rows: bytes, shapes: Sequence[Sequence[int]]) -> Iterator[Tensors]:
     """The few samples; and for a model that insists on it, a full batch of them."""
     named = safetensors.torch.load(rows)
-    few = tuple(named[str(k)] for k in range(len(named)))
+    few = tuple(
+        named[key] if key in named else torch.view_as_complex(named[key + _COMPLEX])
+        for key in map(str, range(len(named)))
+    )
     yield few
     pairs = zip(few, shapes, strict=True)
     yield tuple(x[torch.arange(s[0]) % len(x)] if x.numel() and s else x for x, s in pairs)

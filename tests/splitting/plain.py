@@ -5,6 +5,7 @@ import torch
 from decoupled.capture.copying import copy_model
 from decoupled.config import load_config
 from decoupled.config.factories import lending
+from decoupled.splitting.tracing.split import split_model
 from decoupled.tasks.factory import make_task
 
 BLOBS = {"steps": 10, "task.batch": 16, "runtime.groups": 3, "runtime.device": "cpu"}
@@ -30,6 +31,17 @@ def train_plainly(model, given, make_optimiser, steps=10):
 
 def ordinary_loop(model, given, make_optimiser, steps=10):
     return train_plainly(copy_model(model), given, make_optimiser, steps)
+
+
+def blocks_of(model, *example):
+    split = split_model(model, lambda model, tensors: model(*tensors), example)
+    return split, [split.block(model, number) for number in range(len(split.names))]
+
+
+def through(blocks, *tensors):
+    for block in blocks:
+        tensors = block(*tensors)
+    return tensors
 
 
 def assert_same(trained, expected, tolerance=0):

@@ -15,7 +15,7 @@ from tests.splitting import habits
 from tests.splitting.habits import MIDDLES, MODELS, Layer, Residual, sequence
 from tests.splitting.plain import SGD, assert_same, sgd, train_plainly
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(weight_norm|backward hook)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(weight_norm|backward hook|None of the inputs)")
 STEPS = 6
 RUN = SGD | {"steps": STEPS}
 LATE = RUN | {"schedule.lag": 2}
@@ -194,7 +194,7 @@ class CountsAtTheTop(Residual):
 
 class DrawsAtTheTop(Residual):
     def between(self, x):
-        return x if random.random() < 0.999 else 0 * x
+        return x * random.choice([1, 1, 2])
 
 
 class BranchesAtTheTop(Residual):
@@ -246,7 +246,7 @@ class CountsInAHook(Residual):
     [
         (CountsInAHook, r"hook that keeps a count, at .*self.step \+= 1"),
         (CountsAtTheTop, r"changes its attribute calls, at .*`self.calls \+= 1`"),
-        (DrawsAtTheTop, r"draws from .*random\.random\(\) < 0.999"),
+        (DrawsAtTheTop, r"draws from .*random\.choice"),
         (BranchesAtTheTop, r"test_habits.py:\d+ .*x.sum\(\) > 0.*depends on the values"),
         (HooksAtTheTop, r"hooks a tensor's gradient.*torch\.neg"),
         (BufferAtTheTop, r"changes its attribute mean.*self.mean = "),

@@ -20,12 +20,11 @@ from decoupled.launcher.split import describe_split
 from decoupled.pipeline.job import make_job
 from decoupled.splitting.custom import forget_model, load_weights
 from decoupled.splitting.tracing import tracer
-from decoupled.splitting.tracing.split import split_model
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, bits, small
 from tests.splitting import habits
 from tests.splitting.habits import Residual
-from tests.splitting.plain import BLOBS, SGD, assert_same, ordinary_loop, sgd
+from tests.splitting.plain import BLOBS, SGD, assert_same, blocks_of, ordinary_loop, sgd, through
 from tests.splitting.test_habits import task
 from tests.toys import Recall
 
@@ -65,17 +64,6 @@ class Language(nn.Module):
 def words():
     tokens = torch.randint(5, (40, 7), generator=torch.Generator().manual_seed(0))
     return decoupled.Supervised(TensorDataset(tokens, tokens.roll(1, 1)))
-
-
-def blocks_of(model, *example):
-    split = split_model(model, lambda model, tensors: model(*tensors), example)
-    return split, [split.block(model, number) for number in range(len(split.names))]
-
-
-def through(blocks, *tensors):
-    for block in blocks:
-        tensors = block(*tensors)
-    return tensors
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@
 habits    run the model, to find the modules whose Python a trace would lose
 opaque    keep those out of the trace, to be called as they are
 export    trace the rest into a flat `program` of operations, for one mode and range of shapes
+branches  join the traces of the paths that `chance` may take into one program
 cuts      where a program can be cut, and what crosses each cut
 blocks    the pieces, as modules
 split     all of these in turn, and a `check` of the pieces against the model

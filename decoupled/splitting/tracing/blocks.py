@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from decoupled.errors import InputError
 from decoupled.splitting.outputs import flatten_output
 from decoupled.splitting.tracing.opaque import Call, name_of
-from decoupled.splitting.tracing.program import Constant, Operation, Region, Size, Value
+from decoupled.splitting.tracing.program import Branch, Constant, Operation, Region, Size, Value
 from decoupled.splitting.tracing.tracer import Tracer, Variant
 from decoupled.tensors import Tensors
 
@@ -125,7 +125,12 @@ class _Run:
 
     def _apply(self, operation: Operation) -> Any:
         args, kwargs = map_aggregate((operation.args, operation.kwargs), self.resolve)
-        if not isinstance(call := operation.target, Call):
+        if isinstance(call := operation.target, Branch):
+            values = {v: self._values[v] for v in operation.reads if v in self._values}
+            inner = _Run(self._block, self._variant, self._device, values)
+            inner.run(call.arms[bool(args[0])], call.results, len(operation.regions))
+            return [values[value] for value in call.results]
+        if not isinstance(call, Call):
             return call(*args, **kwargs)
         tensors, sizes = args
         expected = [result.shape_given(tensors) for result in call.behaviour.results]

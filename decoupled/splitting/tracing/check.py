@@ -1,31 +1,78 @@
 """The last word on a split: its blocks must compute what the model computes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from decoupled.blocks.modes import evaluating
 from decoupled.seeds import generator, seeded
 from decoupled.tensors import Tensors
 
-_PASSES = 2  # state that the first pass leaves behind shows in the second
 _TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-3}  # of a tensor's size; else 16 bits
 _SAMPLES = 4096
+_NUDGE = 0.02
 Summary = dict[str, tuple[Tensor, torch.dtype]]
 
 
-def summarise(model: nn.Module, run: Callable[[], Tensors]) -> Summary:
-    """A few numbers for each output, gradient and tensor of the model, over two passes."""
+@dataclass(frozen=True)
+class Pass:
+    """One forward pass of the comparison, and in training its backward pass."""
+
+    words: str
+    training: bool
+    inputs: Tensors
+    outcomes: tuple[bool, ...]  # of the branches on random numbers, over and over
+
+    def outcome(self, toss: int) -> bool:
+        return self.outcomes[toss % len(self.outcomes)]
+
+
+def passes(example: Tensors, other_size: Tensors) -> list[Pass]:
+    """Both modes, to and fro, so that state which one pass leaves behind shows in another."""
+    other_layout = tuple(map(_in_another_layout, example))
+    return [
+        Pass("in training", True, example, (True,)),
+        Pass("in evaluation", False, example, (True, False)),
+        Pass("in training after an evaluation", True, other_size, (False,)),
+        Pass("in training on inputs with other strides", True, other_layout, (False, True, True)),
+        Pass("in evaluation on inputs with other strides", False, other_layout, (False, True)),
+    ]
+
+
+def summarise(
+    model: nn.Module, parts: Sequence[nn.Module], run: Callable[[Pass], Tensors], each: Pass
+) -> Summary:
+    """A few numbers for each output, gradient and buffer. `run` calls the `parts` of the model."""
     summary: Summary = {}
-    for number in range(_PASSES):
-        with seeded(generator(0, "check", number)), torch.enable_grad():
-            outputs = run()
-            if roots := [y for y in outputs if y.requires_grad]:
-                torch.autograd.backward(roots, [_pattern(y).to(y.dtype) for y in roots])
-        named = [(f"output {k}", y) for k, y in enumerate(outputs)]
-        for name, tensor in (*named, *_tensors(model)):
-            summary[f"{name}, in pass {number + 1},"] = _moments(tensor), tensor.dtype
-        model.zero_grad()
+
+    def note(name: str, tensor: Tensor) -> None:
+        summary[f"{name} {each.words}"] = _moments(tensor), tensor.dtype
+
+    def take_gradient(key: str, parameter: Tensor) -> None:
+        """Gradients are dropped as they come, since together they are as large as the model."""
+        if parameter.grad is not None:
+            note(f"the gradient of {key}", parameter.grad)
+            parameter.grad = None
+
+    with ExitStack() as stack:
+        stack.enter_context(seeded(generator(0, f"check {each.words}")))
+        for key, parameter in model.named_parameters():
+            if parameter.requires_grad:
+                _nudge(parameter)
+                hook = partial(take_gradient, key)
+                stack.enter_context(parameter.register_post_accumulate_grad_hook(hook))
+        for part in () if each.training else parts:
+            stack.enter_context(evaluating(part))
+        stack.enter_context(torch.set_grad_enabled(each.training))
+        outputs = run(each)
+        if each.training and (roots := [y for y in outputs if y.requires_grad]):
+            torch.autograd.backward(roots, [_pattern(y).to(y.dtype) for y in roots])
+    for name, tensor in (*((f"output {k}", y) for k, y in enumerate(outputs)), *_state(model)):
+        note(name, tensor)
     return summary
 
 
@@ -34,7 +81,7 @@ def difference(found: Summary, expected: Summary, *, coarse: bool) -> str:
     # A gradient that should be zero is all rounding error, of the size of the others' errors.
     floor = max((m[0] for name, (m, _) in expected.items() if "gradient" in name), default=0)
     nothing = torch.zeros(2, dtype=torch.float64), torch.float32
-    for name in expected | found:
+    for name in sorted(expected | found, key=lambda name: not name.startswith("output")):
         (a, _), (b, dtype) = found.get(name, nothing), expected.get(name, nothing)
         scale = b[0] + (floor / 100 if "gradient" in name else 0)
         tolerance = 0.05 if coarse else _TOLERANCE.get(dtype, 0.05 * dtype.is_floating_point)
@@ -43,21 +90,35 @@ def difference(found: Summary, expected: Summary, *, coarse: bool) -> str:
     return ""
 
 
-def _tensors(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    for key, parameter in model.named_parameters():
-        yield key, parameter
-        if parameter.grad is not None:
-            yield f"the gradient of {key}", parameter.grad
+def _state(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    yield from model.named_parameters()
     yield from model.named_buffers()
+
+
+def _nudge(parameter: Tensor) -> None:
+    """As an optimiser would. An adapter that starts at zero would hide every mistake about it,
+    and weights that stay the same would hide a cache of them."""
+    with torch.no_grad():
+        parameter.mul_(1 + _NUDGE) if parameter.any() else parameter.uniform_(0, 5 * _NUDGE)
+
+
+def _in_another_layout(x: Tensor) -> Tensor:
+    """Channels last, or a transposed matrix."""
+    if x.ndim < 2 or x.layout is not torch.strided:
+        return x
+    outer = min(x.ndim - 2, 1)
+    return x.movedim(outer, -1).contiguous().movedim(-1, outer)
 
 
 def _moments(tensor: Tensor) -> Tensor:
     """Its norm, and a random projection of some of its elements."""
-    values = tensor.detach().to_dense()
+    values = tensor.detach().to_dense().resolve_conj()
     values = torch.view_as_real(values) if values.is_complex() else values
-    flat = values.flatten().to(torch.promote_types(values.dtype, torch.float32)).nan_to_num(0, 0, 0)
+    flat = values.flatten().to(torch.promote_types(values.dtype, torch.float32))
+    if not (norm := flat.norm()).isfinite():
+        norm = (flat := flat.nan_to_num(0, 0, 0)).norm()
     some = flat[:: (len(flat) // _SAMPLES) | 1]
-    return torch.stack([flat.norm(), (some * _pattern(some)).sum()]).double()
+    return torch.stack([norm, (some * _pattern(some)).sum()]).double()
 
 
 def _pattern(like: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from decoupled.splitting.tracing.opaque import Call
 from decoupled.splitting.tracing.program import Operation, Program, Value
 
 _LISTS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
@@ -43,8 +42,8 @@ class Flow:
             for name in operation.modules:
                 for enclosing in _lineage(name):
                     self.starts.setdefault(enclosing, position)
-            if isinstance(call := operation.target, Call) and isinstance(call.callee, str):
-                self.calls.setdefault(call.callee, []).append(position)
+            for name in operation.modules_called():
+                self.calls.setdefault(name, []).append(position)
         for value in program.outputs:
             self._read(value, self.end)
 
@@ -160,7 +159,7 @@ def choose_cuts(model: nn.Module, flows: Sequence[Flow], wanted: Sequence[str] =
         return chosen
 
     half = size_of(model) / 2
-    names = cuts(_units("", model, flow, lambda part: size_of(part) > half or _is_stack(part)))
+    names = cuts(_units("", model, flow, lambda part: size_of(part) > half or is_stack(part)))
     names = _without_widenings(model, flow, names)
     if len(names) < _ENOUGH_BLOCKS:
         finer = cuts([*_bare_matrices(model), *_units("", model, flow, lambda part: True)])
@@ -195,7 +194,7 @@ def _without_widenings(model: nn.Module, flow: Flow, names: list[str]) -> list[s
     return [name for k, name in enumerate(names) if k < 2 or not widens(k)]
 
 
-def _is_stack(module: nn.Module) -> bool:
+def is_stack(module: nn.Module) -> bool:
     """Whether it is a list of several layers, or holds a list of repeated ones."""
     return _matrices(module) > 1 if isinstance(module, _LISTS) else _has_stack(module)
 

@@ -5,7 +5,7 @@ import logging
 import operator
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from typing import Any
 from unittest.mock import patch
@@ -16,10 +16,18 @@ from torch import Tensor, fx, nn
 from torch.export import Dim, ExportedProgram
 from torch.export.graph_signature import InputKind
 from torch.fx.node import map_aggregate
+from torch.overrides import TorchFunctionMode
 
 from decoupled.splitting.example import Caller
 from decoupled.splitting.outputs import Structure, flatten_output
-from decoupled.splitting.tracing.opaque import BEGIN_CHECKPOINT, END_CHECKPOINT, Call
+from decoupled.splitting.tracing.chance import Forcing
+from decoupled.splitting.tracing.opaque import (
+    BEGIN_CHECKPOINT,
+    END_CHECKPOINT,
+    TOSS,
+    Call,
+    placeholder,
+)
 from decoupled.splitting.tracing.program import (
     Constant,
     Guards,
@@ -41,9 +49,11 @@ def export_program(
     inputs: Tensors,
     varying: Sequence[set[int]],
     calls: Sequence[Call],
+    outcome: Callable[[int], bool],
 ) -> Program:
-    """`varying` has the dimensions of each input to keep symbolic. Tracing fills `calls`."""
-    flat = _Flat(model, caller)
+    """`varying` has the dimensions of each input to keep symbolic. Tracing fills `calls`. The
+    k-th branch on a random number takes the side `outcome(k)`."""
+    flat = _Flat(model, caller, Forcing(outcome, lambda coin: placeholder([coin], [], TOSS)))
     dimensions = tuple(dict.fromkeys(dims, Dim.AUTO) or None for dims in varying)
     with (
         _quietly(),
@@ -61,13 +71,24 @@ def _as_declared(mask: Tensor | None, is_causal: bool | None = None, size: objec
     return bool(is_causal)
 
 
+class _KeepingContiguous(TorchFunctionMode):
+    """`contiguous()` leaves no mark in a trace if the example happens to be contiguous."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        func = torch.ops.aten.contiguous.default if func is Tensor.contiguous else func
+        return func(*args, **kwargs or {})
+
+
 class _Flat(nn.Module):
-    def __init__(self, model: nn.Module, caller: Caller) -> None:
+    """The model as a function from a flat tuple of tensors to another."""
+
+    def __init__(self, model: nn.Module, caller: Caller, coins: Forcing) -> None:
         super().__init__()
         structures: list[Structure] = []  # in a closure, since export resets attributes
 
         def run(model: nn.Module, tensors: Tensors) -> Tensors:
-            outputs, structure = flatten_output(caller(model, tensors))
+            with _KeepingContiguous(), coins.following(model):
+                outputs, structure = flatten_output(caller(model, tensors))
             structures.append(structure)
             return outputs
 
@@ -90,6 +111,8 @@ def _quietly() -> Iterator[None]:
 
 
 class _Reader:
+    """Turns one exported graph into a program."""
+
     def __init__(self, model: nn.Module, calls: Sequence[Call]) -> None:
         self._model, self._calls = model, calls
         self._names = {part: name for name, part in model.named_modules()}
@@ -163,7 +186,10 @@ class _Reader:
                 return self._checkpoints.append(Region("checkpoint"))
             if args[2] == END_CHECKPOINT:
                 return self._checkpoints.pop()
-            target, args = self._calls[args[2]], args[:2]
+            target, args = (bool, args[0]) if args[2] == TOSS else (self._calls[args[2]], args[:2])
+        if target is torch.ops.aten.view.default:
+            # The model may have made sure of the layout by a test that the trace does not hold.
+            target = torch.ops.aten.reshape.default
         regions = (*self._checkpoints[:1], *regions)
         return self._add(target, args, kwargs, self._value(fake), regions, self._modules(node))
 

@@ -4,17 +4,19 @@ import pickle
 import random
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
+from decoupled.blocks.modes import evaluating, has_own_switch
+from decoupled.splitting.tracing.chance import CoinMode
 from decoupled.splitting.tracing.source import current_line, definition, is_users, quote
 
 _BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
@@ -24,10 +26,14 @@ _UNSEEN_BY_A_TRACE = {
     Tensor.backward: "runs a backward pass",
     torch.autograd.grad: "runs a backward pass",
 }
+_READS_LAYOUT = (Tensor.is_contiguous, Tensor.stride, Tensor.storage_offset, Tensor.dim_order)
+TOSSES = "reads a random number"
 
 
 @dataclass(frozen=True)
 class Habit:
+    """One thing that a module does in Python."""
+
     module: str
     what: str
     line: str
@@ -63,6 +69,14 @@ def find_habits(model: nn.Module, run: Callable[[], object]) -> list[Habit]:
     return habits
 
 
+def find_switching_habits(model: nn.Module) -> list[Habit]:
+    """Of the modules that work on tensors in `train` or `eval`, as adapters that merge do."""
+    habits: list[Habit] = []
+    with _SwitchWatcher(habits).watching(model), evaluating(model):
+        pass
+    return habits
+
+
 @contextmanager
 def intercepting(modules: dict[str, nn.Module], handler: Callable[..., Any]) -> Iterator[None]:
     """Meanwhile, calling one of the modules calls `handler(name, module's own call, *a, **k)`."""
@@ -86,7 +100,7 @@ def _declared(name: str, module: nn.Module) -> Iterator[Habit]:
         yield Habit(name, "is recurrent", definition(module), False)
 
 
-class _Watcher(TorchFunctionMode):
+class _Watcher(CoinMode):
     """Notes each habit against the module that is running."""
 
     def __init__(self, habits: list[Habit]) -> None:
@@ -95,7 +109,7 @@ class _Watcher(TorchFunctionMode):
 
     @contextmanager
     def watching(self, model: nn.Module) -> Iterator[None]:
-        with intercepting(dict(model.named_modules()), self._call), self:
+        with intercepting(dict(model.named_modules()), self._call), self.following(model):
             yield
         self._look_for_draws()
 
@@ -105,7 +119,19 @@ class _Watcher(TorchFunctionMode):
         elif getattr(func, "__self__", None) is Tensor.data:
             is_set = func.__name__ == "__set__"
             self._note("uses a tensor's .data", current_line(), needs_python=is_set)
-        return func(*args, **kwargs or {})
+        elif func in _READS_LAYOUT:
+            self._note("reads a tensor's strides", current_line(), needs_python=False)
+        return super().__torch_function__(func, types, args, kwargs)
+
+    def read(self, function: Callable[[Tensor], Any], coin: Tensor) -> Any:
+        self._note(TOSSES, current_line(), needs_python=False)
+        return function(coin)
+
+    def draw(self, function: Callable[..., float], *bounds: float) -> Any:
+        self._look_for_draws()
+        self._note(TOSSES, current_line(), needs_python=False)
+        number, self._generators = function(*bounds), _generators()
+        return number
 
     def _call(self, name: str, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         self._look_for_draws()
@@ -124,6 +150,26 @@ class _Watcher(TorchFunctionMode):
     def _note(self, what: str, line: str, *, needs_python: bool = True) -> None:
         if (habit := Habit(self._running[-1], what, line, needs_python)) not in self._habits:
             self._habits.append(habit)
+
+
+class _SwitchWatcher(_Watcher):
+    """Notes each new tensor against the module whose mode is being switched."""
+
+    @contextmanager
+    def watching(self, model: nn.Module) -> Iterator[None]:
+        with ExitStack() as stack:
+            for name, part in model.named_modules():
+                if has_own_switch(part):
+                    switch = partial(self._call, name, part.train)
+                    stack.enter_context(patch.object(part, "train", switch))
+            stack.enter_context(self)
+            yield
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if isinstance(result, Tensor) and func is not Tensor.requires_grad_:
+            self._note("works on tensors when its mode is switched", current_line())
+        return result
 
 
 def _generators() -> object:

@@ -23,8 +23,9 @@ from decoupled.splitting.outputs import LeftOut, Structure, flatten_output
 from decoupled.splitting.tracing.habits import intercepting
 
 Callee = str | type[Function]  # a module's name, or a function
-BEGIN_CHECKPOINT, END_CHECKPOINT = -1, -2
-_CHECKPOINT = "_checkpoint_impl"  # without it, the function is traced as if it were not there
+BEGIN_CHECKPOINT, END_CHECKPOINT, TOSS = -1, -2, -3  # placeholders that stand for no call
+# The generator that `checkpoint` steps before and after its function, in PyTorch 2.13 and 2.14.
+_AROUND = [f"_checkpoint_without_reentrant_generator{end}" for end in ("", "_impl")]
 _CONSTANT = (type(None), bool, int, float, str, slice, torch.dtype, torch.device, enum.Enum)
 
 
@@ -111,15 +112,9 @@ def leaving_out(
         sizes = [leaf for leaf in leaves if isinstance(leaf, torch.SymInt)]
         return behaviour.structure.rebuild(placeholder(tensors, sizes, len(calls) - 1))
 
-    def marked(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        placeholder([], [], BEGIN_CHECKPOINT)
-        result = function(*args, **kwargs)
-        placeholder([], [], END_CHECKPOINT)
-        return result
-
     _TRACING.append(calls)
     try:
-        with _diverting(model, names, stand_in, marked):
+        with _diverting(model, names, stand_in, partial(placeholder, [], [])):
             yield calls
     finally:
         _TRACING.pop()
@@ -193,7 +188,7 @@ def _watch(
         seen.setdefault(callee, []).append(note)
         return output
 
-    with _diverting(model, names, watch, lambda function, *a, **k: function(*a, **k)):
+    with _diverting(model, names, watch, id):
         run()
     return seen
 
@@ -203,9 +198,9 @@ def _diverting(
     model: nn.Module,
     names: Sequence[str],
     handler: Callable[..., Any],
-    checkpoint: Callable[..., Any],
+    mark: Callable[[int], object],
 ) -> Iterator[None]:
-    """Send the opaque calls to `handler`, and checkpointed functions to `checkpoint`.
+    """Send the opaque calls to `handler`, and `mark` each end of a checkpointed function.
 
     The patches lie below `Function.apply` and `checkpoint`, which users bind when they import.
     """
@@ -219,12 +214,20 @@ def _diverting(
 
         return patch.object(kind, "forward", staticmethod(wraps(forward)(diverted)))
 
-    def checkpoint_impl(function: Any, args: Any, kwargs: Any, **_: Any) -> Any:
-        return checkpoint(function, *args, **kwargs)
+    def around(*_: Any, **__: Any) -> Iterator[None]:
+        mark(BEGIN_CHECKPOINT)
+        yield
+        mark(END_CHECKPOINT)
+
+    def reentrant(function: Callable[..., Any], _: bool, *args: Any) -> Any:
+        with contextmanager(around)():
+            return function(*args)
 
     with ExitStack() as stack:
         stack.enter_context(intercepting({n: model.get_submodule(n) for n in names}, handler))
-        stack.enter_context(patch.object(checkpointing, _CHECKPOINT, checkpoint_impl, create=True))
+        stack.enter_context(patch.object(checkpointing.CheckpointFunction, "apply", reentrant))
+        for name in _AROUND:
+            stack.enter_context(patch.object(checkpointing, name, around, create=True))
         for kind, forward in {kind: kind.forward for kind in _functions(Function)}.items():
             stack.enter_context(divert(kind, forward))
         yield

@@ -1,6 +1,6 @@
 """A traced forward pass, as a flat list of operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,9 +51,17 @@ class Region:
     arguments: tuple[Any, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """An `if` on its one argument. Either arm gives all of the results."""
+
+    arms: tuple[Sequence["Operation"], Sequence["Operation"]]  # for false, and for true
+    results: tuple[Value, ...]
+
+
 @dataclass(frozen=True)
 class Operation:
-    target: Callable[..., Any] | Call
+    target: Callable[..., Any] | Call | Branch
     args: Any
     kwargs: Any
     result: Value
@@ -61,6 +69,14 @@ class Operation:
     writes: tuple[Value, ...]  # changed in place
     regions: tuple[Region, ...]  # outermost first
     modules: tuple[str, ...]  # the modules that were running, outermost first
+
+    def modules_called(self) -> Iterator[str]:
+        """The opaque modules that it may call."""
+        if isinstance(self.target, Call) and isinstance(self.target.callee, str):
+            yield self.target.callee
+        for arm in self.target.arms if isinstance(self.target, Branch) else ():
+            for operation in arm:
+                yield from operation.modules_called()
 
 
 @dataclass(frozen=True)

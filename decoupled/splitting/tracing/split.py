@@ -1,7 +1,8 @@
 """From a model to its blocks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -14,10 +15,17 @@ from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
 from decoupled.splitting.outputs import flatten_output
 from decoupled.splitting.tracing.blocks import TracedBlock
-from decoupled.splitting.tracing.check import Summary, difference, summarise
-from decoupled.splitting.tracing.cuts import Flow, choose_cuts, size_of
-from decoupled.splitting.tracing.habits import Habit, find_habits
-from decoupled.splitting.tracing.opaque import learn_behaviours
+from decoupled.splitting.tracing.chance import Forcing
+from decoupled.splitting.tracing.check import Pass, difference, passes, summarise
+from decoupled.splitting.tracing.cuts import Flow, choose_cuts, is_stack, size_of
+from decoupled.splitting.tracing.habits import (
+    TOSSES,
+    Habit,
+    find_habits,
+    find_switching_habits,
+    intercepting,
+)
+from decoupled.splitting.tracing.opaque import Behaviours, learn_behaviours
 from decoupled.splitting.tracing.source import definition
 from decoupled.splitting.tracing.tracer import WAY_OUT, TraceError, Tracer
 from decoupled.tensors import Tensors
@@ -58,26 +66,41 @@ class _Splitter:
     example: Tensors
     wanted: Sequence[str]
     autocast: bool
-    _expected: Summary = field(default_factory=dict)
+    _tosses: bool = False  # whether the model reads random numbers
 
     def split(self) -> Split:
         """A module with a habit runs as plain Python, and the rest is traced. If that fails,
         it is tried again with only the modules that cannot do without Python."""
-        copy = trial_copy(self.model)
-        habits = find_habits(copy, partial(self._run, copy, self.example))
-        with evaluating(copy), torch.no_grad():
-            habits += find_habits(copy, partial(self._run, copy, self.example))
+        habits = self._habits()
         needed = [habit for habit in habits if habit.needs_python]
         for habit in needed:
             if not habit.module:
                 raise InputError(self._lost(habit))
-        small = [habit for habit in habits if habit.needs_python or self._is_minor(habit.module)]
+        small = [habit for habit in habits if habit.needs_python or self._is_cheap(habit)]
         if {habit.module for habit in small} != {habit.module for habit in needed}:
             try:
                 return self._attempt(small, habits, self._is_minor)
             except TraceError:
                 pass
         return self._attempt(needed, habits, lambda name: True)
+
+    def _habits(self) -> list[Habit]:
+        copy = trial_copy(self.model)
+
+        def in_both_modes(run: Callable[[], object]) -> list[Habit]:
+            found = find_habits(copy, run)
+            with evaluating(copy), torch.no_grad():
+                return found + find_habits(copy, run)
+
+        def every_path() -> None:
+            for side in (True, False):
+                with suppress(Exception):  # the side may be one that chance never takes
+                    self._run_forced(copy, self.example, side)
+
+        habits = in_both_modes(partial(self._run, copy, self.example))
+        self._tosses = any(habit.what == TOSSES for habit in habits)
+        habits += in_both_modes(every_path) if self._tosses else []
+        return habits + find_switching_habits(copy)
 
     def _attempt(
         self, chosen: list[Habit], habits: list[Habit], may_widen: Callable[[str], bool]
@@ -97,7 +120,7 @@ class _Splitter:
                     raise first_error from first_error.__cause__
                 names |= self._like(outside[-1])
         split = replace(self._cut(tracer, flows), obstacle=str(first_error or ""))
-        self._check(split, [habit for habit in habits if not _within(habit.module, names)])
+        self._check(split, flows, [habit for habit in habits if not _within(habit.module, names)])
         return split
 
     def _tracer(self, names: set[str], habits: list[Habit]) -> Tracer:
@@ -107,12 +130,21 @@ class _Splitter:
             if habit.attribute and _within(habit.module, names):
                 changed.setdefault(habit.module, set()).add(habit.attribute)
         copy = trial_copy(self.model)
-        runs = [partial(self._run, copy, inputs) for inputs in _resized(self.example)]
-        behaviours = {True: learn_behaviours(copy, outermost, runs)}
+        behaviours = {True: self._behaviours(copy, outermost)}
         with evaluating(copy), torch.no_grad():
-            behaviours[False] = learn_behaviours(copy, outermost, runs)
+            behaviours[False] = self._behaviours(copy, outermost)
         dtypes = [x.dtype for x in self.example]
         return Tracer(self.model, self.caller, dtypes, self.autocast, changed, behaviours)
+
+    def _behaviours(self, copy: nn.Module, names: list[str]) -> Behaviours:
+        sizes = _resized(self.example)
+        found = learn_behaviours(copy, names, [partial(self._run, copy, x) for x in sizes])
+        for side in (True, False) if self._tosses else ():
+            with suppress(Exception):
+                runs = [partial(self._run_forced, copy, inputs, side) for inputs in sizes]
+                forced = learn_behaviours(copy, names, runs)
+                found |= {k: v for k, v in forced.items() if len(v) >= len(found.get(k, ()))}
+        return found
 
     def _cut(self, tracer: Tracer, flows: dict[bool, Flow]) -> Split:
         flow = flows[True]
@@ -137,25 +169,8 @@ class _Splitter:
                 raise InputError(f"runtime.split: no group can start at {name}, since {reason}")
         return Split(tracer, names, starts, len(self.example))
 
-    def _check(self, split: Split, suspects: list[Habit]) -> None:
-        if not self._expected:
-            copy = trial_copy(self.model)
-            self._expected = summarise(copy, lambda: self._run(copy, self.example))
-        copy = trial_copy(self.model)
-        blocks = [split.block(copy, number) for number in range(len(split.names))]
-
-        def run() -> Tensors:
-            tensors = self.example
-            with precision("cpu", self.autocast):
-                for block in blocks:
-                    tensors = block(*tensors)
-            return tensors
-
-        try:
-            found = summarise(copy, run)
-            differing = difference(found, self._expected, coarse=self.autocast)
-        except RuntimeError as error:
-            differing = f"the outcome ({error})"
+    def _check(self, split: Split, flows: dict[bool, Flow], suspects: list[Habit]) -> None:
+        differing = self._compare(split, flows)
         if differing and suspects:
             raise TraceError(self._lost(suspects[0]))
         if differing:
@@ -165,9 +180,58 @@ class _Splitter:
                 f"that a trace cannot see, such as a global variable. {WAY_OUT}"
             )
 
-    def _run(self, model: nn.Module, inputs: Tensors) -> Tensors:
+    def _compare(self, split: Split, flows: dict[bool, Flow]) -> str:
+        """The first thing in which the blocks differ from the model."""
+        whole, parted = trial_copy(self.model), trial_copy(self.model)
+        blocks = [split.block(parted, number) for number in range(len(split.names))]
+        opaque = {name for flow in flows.values() for name in flow.calls}
+
+        def through_blocks(_: nn.Module, tensors: Tensors) -> Tensors:
+            for block in blocks:
+                tensors = block(*tensors)
+            return tensors
+
+        def run(caller: Caller, model: nn.Module, each: Pass) -> Tensors:
+            coins = Forcing(each.outcome)
+            with (
+                intercepting({name: model.get_submodule(name) for name in opaque}, coins.unforced),
+                coins.following(model),
+            ):
+                return self._run(model, each.inputs, caller)
+
+        def needs_no_new_trace(inputs: Tensors) -> bool:
+            return flows[True].program.guards.bind(tuple((*x.shape,) for x in inputs)) is not None
+
+        other_size = next(filter(needs_no_new_trace, _resized(self.example)[1:2]), self.example)
+        coarse = self.autocast or any(p.itemsize < 4 for p in self.model.parameters())
+        for each in passes(self.example, other_size):
+            try:
+                expected = summarise(whole, [whole], partial(run, self.caller, whole), each)
+            except Exception:
+                if each.inputs is self.example:
+                    raise
+                break  # the model itself does not take such inputs
+            try:
+                found = summarise(parted, blocks, partial(run, through_blocks, parted), each)
+            except Exception as error:
+                return f"the outcome {each.words} ({error})"
+            if differing := difference(found, expected, coarse=coarse):
+                return differing
+        return ""
+
+    def _run(self, model: nn.Module, inputs: Tensors, caller: Caller | None = None) -> Tensors:
         with precision("cpu", self.autocast):
-            return flatten_output(self.caller(model, tuple(x.clone() for x in inputs)))[0]
+            output = (caller or self.caller)(model, tuple(x.clone() for x in inputs))
+        return flatten_output(output)[0]
+
+    def _run_forced(self, model: nn.Module, inputs: Tensors, side: bool) -> Tensors:
+        with Forcing(lambda _: side).following(model):
+            return self._run(model, inputs)
+
+    def _is_cheap(self, habit: Habit) -> bool:
+        """Whether to keep the habit as Python. A stack that skips layers is worth cutting."""
+        skips_layers = habit.what == TOSSES and is_stack(self.model.get_submodule(habit.module))
+        return self._is_minor(habit.module) and not skips_layers
 
     def _is_minor(self, name: str) -> bool:
         """Whether the module can run as one piece at little cost to the split."""

@@ -13,6 +13,7 @@ from decoupled.blocks.modes import precision, sparing_lone_samples
 from decoupled.capture.copying import copy_model
 from decoupled.errors import InputError
 from decoupled.splitting.example import Caller
+from decoupled.splitting.tracing.branches import Outcome, TangledError, trace_all_paths
 from decoupled.splitting.tracing.cuts import Flow, Piece
 from decoupled.splitting.tracing.export import export_program
 from decoupled.splitting.tracing.opaque import Behaviours, leaving_out
@@ -68,6 +69,14 @@ class Tracer:
         self._variants: dict[tuple[bool, Shapes], Variant] = {}
 
     def trace(self, training: bool, shapes: Shapes) -> Flow:
+        try:
+            return Flow(trace_all_paths(partial(self._trace_path, training, shapes)))
+        except TangledError as error:
+            raise TraceError(
+                f"{type(self._skeleton).__name__} cannot be split, since {error}. {WAY_OUT}"
+            ) from error
+
+    def _trace_path(self, training: bool, shapes: Shapes, outcome: Outcome) -> Program:
         model = copy_model(self._skeleton, partial(torch.empty_like, device="cpu"), isolated=True)
         if not training:
             model.eval()
@@ -82,7 +91,7 @@ class Tracer:
                 torch.set_grad_enabled(training),
             ):
                 varying = self._varying(shapes)
-                return Flow(export_program(model, self._caller, inputs, varying, calls))
+                return export_program(model, self._caller, inputs, varying, calls, outcome)
         except Exception as error:
             raise _explained(error, model, shapes) from error
 
