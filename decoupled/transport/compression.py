@@ -1,7 +1,8 @@
 """`runtime.wire`: fewer bytes for activations and gradients between groups.
 
-Of a batch, only the first tensor is compressed. The others that cross a cut may be masks or tied
-weights. Inference stays exact, so that an evaluation scores the weights as they are saved.
+Of a batch, only the first tensor is rounded. The others that cross a cut may be masks or weights,
+and stay exact, though booleans take one bit each. Inference is sent as it is, so that an
+evaluation scores the weights as they are saved.
 """
 
 import math
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from decoupled.pipeline import messages as m
 from decoupled.tensors import dense, packed
+from decoupled.transport.bit_packing import pack_bits, unpack_bits
 from decoupled.transport.quantisation import Bits, Quantised, dequantise, quantise, quantised_bytes
 
 _BITS: dict[str, Bits] = {"int8": 8, "int4": 4}
@@ -24,10 +26,10 @@ _BACKWARD = (m.Synthetic, m.TrueGradient, m.FirstSweep)
 class Encoding(Struct, frozen=True, array_like=True):
     """What restores one compressed tensor."""
 
-    dtype: Literal["float16", "bfloat16", "float32", "float64"]
+    dtype: Literal["float16", "bfloat16", "float32", "float64", "bool"]
     shape: tuple[int, ...]
     strides: tuple[int, ...]
-    quantised: Quantised | None = None  # None for bfloat16
+    quantised: Quantised | None = None  # for int8 and int4
 
 
 Encodings = tuple[Encoding | None, ...]  # None: that tensor is as it was
@@ -36,7 +38,9 @@ Encodings = tuple[Encoding | None, ...]  # None: that tensor is as it was
 def compress(message: m.Message, wire: str) -> tuple[m.Message, Encodings]:
     if wire == "float32" or not (tensors := _payload(message)):
         return message, ()
-    small, encodings = zip(*(_encode(tensor, wire) for tensor in tensors), strict=True)
+    rounded = 1 if isinstance(message, m.Activation) else len(tensors)
+    pairs = [_encode(x, wire if k < rounded else "float32") for k, x in enumerate(tensors)]
+    small, encodings = zip(*pairs, strict=True)
     return _with_payload(message, small), encodings
 
 
@@ -49,47 +53,55 @@ def decompress(message: m.Message, encodings: Encodings) -> m.Message:
 
 def _payload(message: m.Message) -> Sequence[Tensor | None]:
     if isinstance(message, m.Activation):
-        return message.batch.inputs.tensors[:1]
+        return message.batch.inputs.tensors
     return message.gradients if isinstance(message, _BACKWARD) else ()
 
 
 def _with_payload(message: m.Message, tensors: Sequence[Tensor | None]) -> m.Message:
     if not isinstance(message, m.Activation):
         return replace(message, gradients=tuple(tensors))
-    inputs = message.batch.inputs
-    inputs = replace(inputs, tensors=(*tensors, *inputs.tensors[1:]))
+    inputs = replace(message.batch.inputs, tensors=tuple(tensors))
     return replace(message, batch=replace(message.batch, inputs=inputs))
 
 
 def _encode(tensor: Tensor | None, wire: str) -> tuple[Tensor | None, Encoding | None]:
-    """A tensor that would be no smaller is left as it is."""
-    if tensor is None or not tensor.is_floating_point() or not tensor.numel():
+    if tensor is None or not _shrinks(tensor, wire):
         return tensor, None
-    original, quantised = dense(tensor).detach(), None
-    if wire == "bfloat16":
-        if tensor.itemsize <= 2:
-            return tensor, None
+    tensor, quantised = dense(tensor).detach(), None
+    if tensor.dtype == torch.bool:
+        data = pack_bits(packed(tensor).to(torch.uint8), 1)
+    elif wire == "bfloat16":
         # The most negative float32, a common mask, would round to -inf.
-        flat, most = packed(original), torch.finfo(torch.bfloat16).max
+        flat, most = packed(tensor), torch.finfo(torch.bfloat16).max
         data = torch.where(flat.isinf(), flat, flat.clamp(-most, most)).bfloat16()
     else:
-        matrix = _features_last(original)
-        width = matrix.shape[-1]
-        if quantised_bytes(tensor.numel() // width, width, _BITS[wire]) >= tensor.nbytes:
-            return tensor, None
-        data, quantised = quantise(matrix.reshape(-1, width), _BITS[wire])
+        view = _features_last(tensor)
+        data, quantised = quantise(view.reshape(-1, view.shape[-1]), _BITS[wire])
     dtype: Any = str(tensor.dtype).removeprefix("torch.")
-    return data, Encoding(dtype, tuple(original.shape), original.stride(), quantised)
+    return data, Encoding(dtype, tuple(tensor.shape), tensor.stride(), quantised)
 
 
 def _decode(data: Tensor, encoding: Encoding) -> Tensor:
     dtype, layout = getattr(torch, encoding.dtype), (encoding.shape, encoding.strides)
+    count = math.prod(encoding.shape)
     if encoding.quantised is None:
-        return data.to(dtype).as_strided(*layout)
-    tensor = data.new_empty(math.prod(encoding.shape), dtype=dtype).as_strided(*layout)
+        flat = unpack_bits(data, 1, count) if dtype == torch.bool else data
+        return flat.to(dtype).as_strided(*layout)
+    tensor = data.new_empty(count, dtype=dtype).as_strided(*layout)
     view = _features_last(tensor)
     view.copy_(dequantise(data, encoding.quantised, view.shape[-1], dtype).view(view.shape))
     return tensor
+
+
+def _shrinks(tensor: Tensor, wire: str) -> bool:
+    if tensor.dtype == torch.bool:
+        return tensor.numel() > 1
+    if wire == "float32" or not tensor.is_floating_point() or not tensor.numel():
+        return False
+    if wire == "bfloat16":
+        return tensor.itemsize > 2
+    width = _features_last(tensor).shape[-1]
+    return quantised_bytes(tensor.numel() // width, width, _BITS[wire]) < tensor.nbytes
 
 
 def _features_last(tensor: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ from msgspec import Struct
 from torch import Tensor
 from torch.nn.functional import pad
 
+from decoupled.transport.bit_packing import pack_bits, unpack_bits
+
 Bits = Literal[4, 8]
 
 _BLOCK = 64  # At most this many numbers share a 16-bit scale.
@@ -71,7 +73,7 @@ def quantise(matrix: Tensor, bits: Bits) -> tuple[Tensor, Quantised]:
     places = torch.cat([centred, scaled, exact])
     places = places.int() if matrix.numel() < 2**31 else places
     values = torch.cat([medians, spreads, matrix.view(-1)[exact], specials, steps[None]])
-    return _pack(codes.flatten(), bits), Quantised(bits, scales, places, values)
+    return pack_bits(codes.flatten(), bits), Quantised(bits, scales, places, values)
 
 
 def dequantise(data: Tensor, how: Quantised, width: int, dtype: torch.dtype) -> Tensor:
@@ -81,7 +83,7 @@ def dequantise(data: Tensor, how: Quantised, width: int, dtype: torch.dtype) -> 
     lengths = [features, features, outliers]
     centred, scaled, exact = how.places.long().split(lengths)
     medians, spreads, exact_values, specials, steps = how.values.split([*lengths, _SPECIALS, 1])
-    codes = _unpack(data, how.bits)[: tokens * width].view(tokens, width)
+    codes = unpack_bits(data, how.bits, tokens * width).view(tokens, width)
 
     blocks = _in_blocks(codes.to(steps.dtype).sub_(steps).div_(steps))
     matrix = blocks.mul_(_from_top_bits(how.scales, steps.dtype)[..., None]).flatten(1)[:, :width]
@@ -184,17 +186,6 @@ def _from_top_bits(top: Tensor, dtype: torch.dtype) -> Tensor:
     """The middle of the numbers that have these top bits."""
     integers = top.to(getattr(torch, f"int{8 * dtype.itemsize}"))
     return ((2 * integers + 1) << (8 * dtype.itemsize - 17)).view(dtype)
-
-
-def _pack(codes: Tensor, bits: int) -> Tensor:
-    if bits == 8:
-        return codes
-    low, high = pad(codes, (0, len(codes) % 2)).view(2, -1)
-    return low + 16 * high
-
-
-def _unpack(data: Tensor, bits: int) -> Tensor:
-    return data if bits == 8 else torch.cat([data & 15, data >> 4])
 
 
 def _sample(matrix: Tensor) -> Tensor:

@@ -196,6 +196,16 @@ def test_only_the_activation_and_gradients_are_compressed(wire, size):
         assert crossed(message, wire, sender)[1] == x.nbytes
 
 
+@wires
+def test_a_boolean_mask_arrives_exactly_in_one_bit_each(wire):
+    plain = torch.rand(3, 1, 7, 11) < 0.5
+    for mask in (plain, plain.mT, plain[1:], plain.expand(3, 2, 7, 11), plain[:0]):
+        batch = Batch(Nest((torch.zeros(0), mask)))
+        arrived, size = crossed(m.Activation(0, batch, True), wire, 0, 1)
+        torch.testing.assert_close(arrived.batch.inputs.tensors[1], dense(mask), check_stride=True)
+        assert size == (mask.numel() + 7) // 8
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "wire"),
