@@ -13,8 +13,10 @@ from decoupled.version import __version__
 
 if TYPE_CHECKING:
     from decoupled.api import Result, train
-    from decoupled.mixing.controllers import Controller, Evidence
+    from decoupled.blocks.stash import Reply, Stash
     from decoupled.policy import Policy, load_policy
+    from decoupled.rules.predicted.controllers import Controller, Evidence
+    from decoupled.rules.rule import Rule
     from decoupled.standalone import SparseNet, load
     from decoupled.tasks.episodes import Episodes
     from decoupled.tasks.supervised import Supervised
@@ -26,8 +28,11 @@ __all__ = [
     "Evidence",
     "InputError",
     "Policy",
+    "Reply",
     "Result",
+    "Rule",
     "SparseNet",
+    "Stash",
     "Supervised",
     "__version__",
     "load",
@@ -37,12 +42,15 @@ __all__ = [
 
 # Imported on first use, so that the command's --help need not wait for PyTorch.
 _HOMES = {
-    "Controller": "mixing.controllers",
+    "Controller": "rules.predicted.controllers",
     "Episodes": "tasks.episodes",
-    "Evidence": "mixing.controllers",
+    "Evidence": "rules.predicted.controllers",
     "Policy": "policy",
+    "Reply": "blocks.stash",
     "Result": "api",
+    "Rule": "rules.rule",
     "SparseNet": "standalone",
+    "Stash": "blocks.stash",
     "Supervised": "tasks.supervised",
     "load": "standalone",
     "load_policy": "policy",

@@ -22,7 +22,7 @@ from decoupled.config.keys import flatten
 from decoupled.errors import InputError
 from decoupled.launcher.launch import default_folder, launch, under_torchrun
 from decoupled.losses.parameters import PREFIX
-from decoupled.pipeline.group import LOSS_FILE
+from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.report.progress import ProgressCallback
 from decoupled.splitting.custom import as_model, load_weights
 from decoupled.tasks.episodes import Episodes

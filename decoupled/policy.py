@@ -9,13 +9,13 @@ import torch
 from torch import nn
 
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config.factories import lending
 from decoupled.errors import InputError
 from decoupled.launcher.offline import trained_blocks
 from decoupled.pipeline.coordinator import TASK_FILE
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.envs.factory import Env, EnvFactory
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.episodes import Episodes, EpisodeTask

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from decoupled.batch import Nest, Packing
-from decoupled.blocks.block import Block, BlockContext
+from decoupled.blocks.block import Block
 from decoupled.blocks.signature import Signature
+from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed, load_config
 from decoupled.config.factories import lending
@@ -20,10 +21,10 @@ from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
 from decoupled.launcher.offline import trained_blocks
 from decoupled.networks.planning import plan_network
+from decoupled.pipeline.contexts import context_of
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.readback import read_statistics
-from decoupled.pipeline.stash import Stash
-from decoupled.sparsenet.kernels import choose_kernel
+from decoupled.rules.registry import make_rule
 from decoupled.splitting.custom import as_model, load_weights, model_from_factory
 from decoupled.tasks.factory import make_task
 from decoupled.tensors import State, map_tensors
@@ -44,7 +45,8 @@ def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = No
         raise InputError("this run was made by decoupled.train, so give its `model` too")
     if model is not None and ":" not in config.model.kind:
         raise InputError(f"this run trained the built-in {config.model.kind!r}; give no `model`")
-    if (found := model_from_factory(config) if model is None else as_model(model)) is not None:
+    found = model_from_factory(config.model.kind, config.seed) if model is None else as_model(model)
+    if found is not None:
         load_weights(found, weights)
         return found
     with closing(make_task(config)) as task:
@@ -145,14 +147,13 @@ class SparseNet(nn.Module):
                 raise InputError(
                     "SparseNet leaves model.kind, mixing.fit and mixing.head as they are"
                 )
-            kernel = choose_kernel(config.runtime.kernel, like.device, like.dtype)
             signature = Signature.of(Nest((like.new_empty(0, self.inputs),)), self.outputs)
-            return [
-                plan.build(
-                    BlockContext(plan.name, config, like.device, kernel, plan.name == "head")
-                )
-                for plan in plan_network(config.model, signature).plans
-            ]
+            rule, blocks = make_rule(mixing), []
+            for plan in plan_network(config.model, signature).plans:
+                context = context_of(config, plan.name, like.device, is_head=plan.name == "head")
+                blocks.append(plan.build(context))
+                rule.equip(blocks[-1])
+            return blocks
 
 
 class _Through(torch.autograd.Function):

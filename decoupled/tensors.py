@@ -75,3 +75,15 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     if isinstance(tree, list | tuple):
         return tuple(map_tensors(function, value) for value in tree)
     return tree
+
+
+def features_first(output: Tensor) -> Tensor:
+    """A view as [features, ..., samples]. The features are an image's channels, else the last
+    dimension."""
+    output = output[:, None] if output.ndim == 1 else output
+    return output.movedim((1 if output.ndim > 3 else -1, 0), (0, -1))
+
+
+def read_back(values: Tensor) -> list[float]:
+    """Numbers on the host. On a GPU this waits for all that has been launched."""
+    return values.tolist()

@@ -82,7 +82,7 @@ class Constant(Task):
     outputs = 1
 
     def __init__(self, config):
-        self.loss = LossSpec.of(SquaredError, config, {})
+        self.loss = LossSpec.of(SquaredError, config.loss.kind, {})
 
     def play(self, step):
         yield Learn(self.batch(step))

@@ -22,7 +22,7 @@ from decoupled.bench.runner import interleave
 from decoupled.checkpoint.files import write_json
 from decoupled.config import Config, changed, load_config
 from decoupled.config.keys import Settings
-from decoupled.config.settings import RuntimeConfig
+from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.errors import RunError
 from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import gpu_count, gpu_fault

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from decoupled.bench.plain import PlainNetwork
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.launcher.devices import prepare_process, rank_device
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.stash import Stash
 from decoupled.pipeline.topology import COORDINATOR
 from decoupled.tasks.bandit import Bandit
 from decoupled.transport.distributed.rendezvous import Rendezvous

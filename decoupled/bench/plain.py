@@ -16,6 +16,7 @@ from decoupled.batch import Nest
 from decoupled.blocks.block import Block
 from decoupled.config import Config
 from decoupled.pipeline.job import make_job
+from decoupled.rules.predicted.mixer import HiddenMixer
 from decoupled.sparsenet.layer import SparseLayer
 from decoupled.sparsenet.recurrent import RecurrentLayer
 from decoupled.tasks.task import Task
@@ -58,9 +59,8 @@ class PlainLayer(nn.Module):
                 self.predictor.append(
                     [x.clone().requires_grad_() for x in (m[..., :-1], m[..., -1:])]
                 )
-            self.lam = torch.full_like(
-                matrices[0].new_empty(self.wiring.neurons), block.context.config.mixing.lambda_init
-            )
+            assert isinstance(block.mixer, HiddenMixer)
+            self.lam = block.mixer.controller.state["lambda"].clone()
 
     def forward(self, source: Tensor) -> Tensor:
         banks, outputs = [], []

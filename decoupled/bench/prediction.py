@@ -20,10 +20,10 @@ from decoupled.launcher.run import Run
 from decoupled.metrics.callbacks import Callback
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.contexts import context_of
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job, Outline
 from decoupled.pipeline.topology import COORDINATOR, Topology
-from decoupled.sparsenet.kernels.batched import BatchedKernel
 from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
 from decoupled.tensors import Gradients, Tensors
@@ -105,7 +105,7 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     clocks = VirtualClocks(transit)
 
     def blocks(group: int) -> list[Block]:
-        context = BlockContext(job.block_names(group)[0], config, _TOKEN.device, BatchedKernel())
+        context = context_of(config, job.block_names(group)[0], _TOKEN.device, is_head=False)
         return [_StandIn(context, groups[group], partial(clocks.spend, group))]
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -10,53 +10,38 @@ from msgspec import Struct
 from torch import Tensor
 
 from decoupled.batch import Packing
-from decoupled.config import Config
+from decoupled.blocks.mixing import Ends, Mixer, Prediction
+from decoupled.config.sections.model import ModelConfig
 from decoupled.errors import InputError
-from decoupled.mixing.mixer import Ends, Mixer, Prediction
-from decoupled.optimisation.optimisers import KernelAdam, Optimiser, make_optimiser
+from decoupled.optimisation.recipes import Recipe
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.seeds import generator
-from decoupled.sparsenet.kernels import Kernel
 from decoupled.tensors import Gradients, Named, State, Tensors, join
 
 
 @dataclass(frozen=True)
 class BlockContext:
-    """Where a block is built: its place in the network, and its group's device."""
+    """What a block is built from: its place in the network, and how its group runs."""
 
     name: str
-    config: Config
+    seed: int
     device: torch.device
-    kernel: Kernel
+    dtype: torch.dtype
+    kernel: str  # `runtime.kernel`
+    model: ModelConfig  # the sizes of a built-in network
+    recipe: Recipe
+    autocast: bool = False  # whether a user's modules compute in bfloat16
+    overlaps: bool = False  # whether a batch may begin before an earlier one has come back
+    retains: bool = True  # whether a batch may be pulled back more than once
     is_head: bool = False
     ends_group: bool = False
     passes_down: bool = True  # whether any block below wants a gradient
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return getattr(torch, self.config.runtime.dtype)
-
-    @property
-    def lr(self) -> float:
-        settings = self.config.optimiser
-        return settings.head_lr if self.is_head and settings.head_lr != "same" else settings.lr
-
-    @property
-    def mixes(self) -> bool:
-        return self.config.mixing.has_predictors and self.lr > 0 and not self.is_head
-
     def draws(self, purpose: str, *index: int) -> np.random.Generator:
-        return generator(self.config.seed, f"{self.name} {purpose}", *index)
+        return generator(self.seed, f"{self.name} {purpose}", *index)
 
     def place(self, values: np.ndarray | Tensor) -> Tensor:
         return torch.as_tensor(values).to(self.device, self.dtype).contiguous()
-
-    def optimiser(self, *, from_torch: bool = False) -> Optimiser | None:
-        return make_optimiser(self.config, self.lr, self.kernel, from_torch=from_torch)
-
-    def predictor_optimiser(self) -> Optimiser:
-        # A batch keeps its predictions, so the predictor's weights need no stash.
-        return KernelAdam(self.kernel, self.config.mixing.predictor_lr, in_place=True)
 
 
 @dataclass
@@ -71,7 +56,7 @@ class Tape:
     values: Named  # the weights and buffers as they were
     buffers: Named
     training: bool = True
-    replayed: bool = False  # the forward pass is being repeated, after a checkpoint
+    replayed: bool = False  # the pass is a repeat, and must leave the module's state alone
     inputs: list[Tensors] = field(default_factory=list)
     outputs: list[Tensors] = field(default_factory=list)
     saved: list[Any] = field(default_factory=list)  # the block's own notes on each chunk
@@ -92,6 +77,8 @@ class Tape:
 
 
 class BlockState(Struct, frozen=True):
+    """What a checkpoint holds of a block."""
+
     weights: WeightsState
     buffers: Named
     mixer: State | None
@@ -99,7 +86,10 @@ class BlockState(Struct, frozen=True):
 
 
 class Block(ABC):
-    """Between blocks, tensors are [samples, ...], however they lie in memory."""
+    """The smallest piece of a network that a group can hold.
+
+    Between blocks, tensors are [samples, ...], however they lie in memory.
+    """
 
     def __init__(
         self, context: BlockContext, weights: Weights, buffers: Named | None = None

@@ -12,16 +12,23 @@ from torch import Tensor, nn
 from decoupled.batch import Packing, time_steps
 from decoupled.blocks.block import Block, BlockContext, BlockState, Tape
 from decoupled.blocks.graphs import backward, needs_backward
+from decoupled.blocks.mixing import Mixer
 from decoupled.blocks.modes import evaluating, precision, sparing_lone_samples
 from decoupled.blocks.slots import Slots
 from decoupled.capture.python_state import MARK, PythonState
-from decoupled.config import import_factory
 from decoupled.errors import InputError
-from decoupled.mixing.mixer import HiddenMixer
-from decoupled.mixing.predictors import FeaturePredictor, linear_predictor
+from decoupled.optimisation.optimisers import make_optimiser
 from decoupled.optimisation.weights import Weights
 from decoupled.seeds import seeded, seeded_torch
-from decoupled.tensors import Gradients, Named, Tensors, as_tensors, call_argument, join
+from decoupled.tensors import (
+    Gradients,
+    Named,
+    Tensors,
+    as_tensors,
+    call_argument,
+    features_first,
+    join,
+)
 
 Run = Callable[[nn.Module, Tensors], Tensors]
 
@@ -39,8 +46,11 @@ class _Pass:
 
 
 class ModuleBlock(Block):
-    """A batch's weights and buffers are in the module for each of its passes, forward and back.
-    So a late backward pass never sees newer ones, even if it computes activations again."""
+    """A block that runs an `nn.Module` under autograd.
+
+    A batch's weights and buffers are in the module for each of its passes, forward and back.
+    So a late backward pass never sees newer ones, even if it computes activations again.
+    """
 
     def __init__(
         self,
@@ -49,28 +59,27 @@ class ModuleBlock(Block):
         run: Run | None = None,
         *,
         spares_inputs: bool = False,
+        autocasts: bool = False,
     ) -> None:
         """A user's module comes with `run`, and keeps its dtypes. One that `spares_inputs` does
-        not change them in place."""
-        config = context.config
+        not change them in place. One that `autocasts` follows `runtime.precision`."""
         self._module = module.to(context.device, None if run else context.dtype)
         self._run, self._spares_inputs = run, spares_inputs
-        self._autocast = run is not None and config.runtime.precision == "bf16"
-        self._has_versions = config.schedule.lag > 0 or config.schedule.policy_lag > 0
-        self._has_parts = config.mixing.controller != "none"
-        self._predicts = context.mixes and context.ends_group
+        self._autocast, self._has_versions = context.autocast and autocasts, context.overlaps
+        # A rule may set this. It is called with the output's features, once they are known.
+        self.make_mixer: Callable[[int], Mixer] | None = None
         self._is_stock = _is_stock(module)
         self._draws = not self._is_stock or any(map(_may_draw, module.modules()))
         self._python = None if self._is_stock else PythonState(module)
         self._scanned: set[bool] = set()  # the modes in which it has run
         self._needs_backward = self._changes_weights = False
         self._evaluation: tuple[Named, _Pass] | None = None
-        if not context.lr:
+        if not context.recipe.lr:
             module.requires_grad_(False)
         self._slots = Slots(module)
         values = {k: v.detach() for k, v in module.named_parameters()}
         self._trained = [k for k, v in module.named_parameters() if v.requires_grad]
-        optimiser = context.optimiser(from_torch=True) if self._trained else None
+        optimiser = make_optimiser(context.recipe) if self._trained else None
         super().__init__(context, Weights(values, optimiser), self._slots.buffers())
 
     def trained(self) -> Named:
@@ -113,8 +122,8 @@ class ModuleBlock(Block):
         # A backward pass that computes activations again would change them.
         self.buffers = _cloned(buffers) if self._has_versions and not self._is_stock else buffers
         first = tape.outputs[0][0]
-        if self._predicts and self.mixer is None and first.is_floating_point() and first.ndim:
-            self._attach_predictor(len(self.as_signal(first)))
+        if self.make_mixer and not self.mixer and first.is_floating_point() and first.ndim:
+            self.mixer = self.make_mixer(len(self.as_signal(first)))
         super().close(tape)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
@@ -131,7 +140,7 @@ class ModuleBlock(Block):
         trained = {name: parameter for name, parameter in wanted if parameter.requires_grad}
         if not roots or not (inputs or trained):
             return ()
-        leaves, retain = [*inputs, *trained.values()], self._has_parts
+        leaves, retain = [*inputs, *trained.values()], self.context.retains
         with nullcontext() if self._is_stock else self._running(own, "backward", tape.step):
             if self._needs_backward:
                 found = backward(roots, leaves, seeds, retain=retain)
@@ -154,13 +163,13 @@ class ModuleBlock(Block):
         )
 
     def as_signal(self, output: Tensor) -> Tensor:
-        moved = _features_first(output.to(self.context.dtype))
+        moved = features_first(output.to(self.context.dtype))
         return moved.reshape(len(moved), -1, moved.shape[-1])
 
     def from_signal(self, tape: Tape, signal: Tensor) -> Tensor:
         like = tape.outputs[0][0]
         gradient = signal.new_empty(signal.shape[-1], *like.shape[1:])
-        moved = _features_first(gradient)
+        moved = features_first(gradient)
         moved.copy_(signal.reshape(moved.shape))
         return gradient.to(like.dtype)
 
@@ -168,8 +177,8 @@ class ModuleBlock(Block):
         return replace(super().state(), extra=self._python_state())
 
     def restore(self, state: BlockState) -> None:
-        if self._predicts and state.mixer and self.mixer is None:
-            self._attach_predictor(len(state.mixer["controller"]["lambda"]))
+        if self.make_mixer and state.mixer and not self.mixer:
+            self.mixer = self.make_mixer(len(state.mixer["controller"]["lambda"]))
         values, buffers = self._renamed(state.weights.values, state.buffers)
         self._require_fit(values)
         super().restore(
@@ -260,15 +269,6 @@ class ModuleBlock(Block):
         if {key: value.shape for key, value in values.items()} != shapes:
             raise InputError(f"the saved weights of {self.name} do not fit this model")
 
-    def _attach_predictor(self, features: int) -> None:
-        context, name = self.context, self.context.config.mixing.predictor
-        make = linear_predictor if name == "linear" else import_factory(name, "mixing.predictor")
-        with seeded_torch(context.draws("predictor")):
-            module = make(features).to(context.device, context.dtype)
-        predictor = FeaturePredictor(module, context.predictor_optimiser())
-        like = context.place(torch.zeros(()))
-        self.mixer = HiddenMixer(predictor, features, like, context.config.mixing)
-
 
 class CellBlock(ModuleBlock):
     """A GRU or LSTM cell, whose state goes from time step to time step."""
@@ -340,10 +340,3 @@ def _versions(parameters: Named) -> list[tuple[int, int]]:
 
 def _cloned(named: Named) -> Named:
     return {key: tensor.clone() for key, tensor in named.items()}
-
-
-def _features_first(output: Tensor) -> Tensor:
-    """A view as [features, ..., samples]. The features are an image's channels, else the last
-    dimension."""
-    output = output[:, None] if output.ndim == 1 else output
-    return output.movedim((1 if output.ndim > 3 else -1, 0), (0, -1))

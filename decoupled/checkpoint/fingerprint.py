@@ -22,7 +22,7 @@ _MOST_NAMED = 3
 
 def model_fingerprint(job: Job) -> Fingerprint:
     """Its structure, and none of its values. A built-in network follows from the settings."""
-    if (model := model_from_factory(job.config)) is None:
+    if (model := model_from_factory(job.config.model.kind, job.config.seed)) is None:
         return {}
     found = {}
     for name, parameter in model.named_parameters():

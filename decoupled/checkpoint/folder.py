@@ -38,6 +38,7 @@ from decoupled.errors import InputError
 from decoupled.tensors import Named
 
 FORMAT = 1
+_RESUME = "--resume, or resume=True in Python"
 WEIGHTS = "weights.safetensors"
 Parameters = Mapping[str, Sequence[str]]  # each block's names, in the network's order
 
@@ -71,7 +72,7 @@ class RunFolder:
     def require_no_run(self) -> None:
         if self.holds_a_run():
             raise InputError(
-                f"{self.path} already holds a run; add --resume, or pick another folder"
+                f"{self.path} already holds a run; resume it ({_RESUME}), or pick another folder"
             )
 
     def begin(self, config: Config, start: Checkpoint, warn: Warn) -> None:
@@ -157,7 +158,7 @@ class RunFolder:
                     warn(f"{trouble}; using the checkpoint of step {checkpoint.step}")
                     return weights_in(checkpoint)
         if not final:
-            raise InputError(f"{trouble}; finish the run with --resume")
+            raise InputError(f"{trouble}; resume the run ({_RESUME}) to finish it")
         return final.blocks
 
     def _checked(

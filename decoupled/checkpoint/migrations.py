@@ -22,6 +22,23 @@ def from_format_1(files: dict[str, Tensor], topology: Topology, step: int) -> No
             files[name] = pack_state(flight, name, step)
 
 
+def from_format_2(files: dict[str, Tensor], topology: Topology, step: int) -> None:
+    """Format 2 has other names for a stash's own gradient, and for the local head in the file of
+    the one rule that had a state."""
+    flights = {name_of(group) for group in topology.groups}
+    for name in [name for name in files if name in flights or name.startswith("corrected-")]:
+        state = unpack_state(files[name], dict[str, Any])
+        try:
+            if name in flights:
+                for stash in state["stashes"]:
+                    stash["own_gradient"] = stash.pop("seed")
+            else:
+                state["$head"] = state.pop("head")
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{name} is malformed: {error!r}") from None
+        files[name] = pack_state(state, name, step)
+
+
 def _in_flight(old: dict[str, Any], group: int, topology: Topology) -> dict[str, Any]:
     is_last = group == topology.last
     feedback = {step: rest for step, *rest in old["true"]} if is_last else {}

@@ -17,14 +17,14 @@ import msgspec
 import psutil
 
 from decoupled.checkpoint.files import read_json, sync_folder, write_json, write_whole, writing
-from decoupled.checkpoint.migrations import from_format_1
+from decoupled.checkpoint.migrations import from_format_1, from_format_2
 from decoupled.config.keys import KEYS, Settings, differences
 from decoupled.errors import InputError
 from decoupled.pipeline.coordinator import Snapshot
 from decoupled.pipeline.serialisation import as_tensor
 from decoupled.pipeline.topology import Topology
 
-FORMAT = 2
+FORMAT = 3
 PARTIAL = ".step.partial"
 _WRITERS = 4  # files written at once, so that their waits for the disk overlap
 _FREE_SECTIONS = ("schedule.", "runtime.", "checkpoint.", "recovery.", "log.", "emulate.")
@@ -145,6 +145,8 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     if manifest.format == 1:
         from_format_1(files, Topology(manifest.split), manifest.step)
         manifest.batches = manifest.step
+    if manifest.format <= 2:
+        from_format_2(files, Topology(manifest.split), manifest.step)
     fields: dict[str, Any] = msgspec.structs.asdict(manifest) | {"files": files}
     del fields["format"]
     return Checkpoint(**fields)

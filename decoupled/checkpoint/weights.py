@@ -18,6 +18,7 @@ from decoupled.pipeline.serialisation import unpack_state
 from decoupled.tensors import Named
 
 FORMAT = 1
+_PAIRS = "/real and imaginary"
 Blocks = dict[str, Named]  # by block, then by name
 
 
@@ -37,7 +38,10 @@ def write_weights(path: Path, blocks: dict[str, dict[str, Named]], step: int) ->
     }
     checksum = _checksum(tensors)
     metadata = {"format": "pt", "decoupled": FORMAT, "step": step, "crc32": checksum}
-    write_whole(path, safetensors.torch.save(tensors, {k: str(v) for k, v in metadata.items()}))
+    # safetensors has no complex128, so such a tensor is stored as pairs of real numbers.
+    stored = {k: x for k, x in tensors.items() if x.dtype is not torch.complex128}
+    stored |= {k + _PAIRS: torch.view_as_real(x) for k, x in tensors.items() if k not in stored}
+    write_whole(path, safetensors.torch.save(stored, {k: str(v) for k, v in metadata.items()}))
     values = (tensor for kinds in blocks.values() for tensor in kinds.get("values", {}).values())
     return {"weights_sha256": sha256(values), "weights_crc32": checksum}
 
@@ -47,6 +51,8 @@ def read_weights(path: Path) -> Stored:
         with safe_open(path, "pt") as file:
             metadata, keys = file.metadata() or {}, file.keys()
             tensors = {key: file.get_tensor(key).clone() for key in keys}
+        for key in [key for key in tensors if key.endswith(_PAIRS)]:
+            tensors[key.removesuffix(_PAIRS)] = torch.view_as_complex(tensors.pop(key))
         step, checksum = int(metadata["step"]) if "step" in metadata else None, _checksum(tensors)
         if checksum != int(metadata.get("crc32", checksum)):
             raise ValueError("it fails its checksum")

@@ -18,6 +18,14 @@ LOSSES = {
     "reinforce": "decoupled.losses.reinforce:Reinforce",
     "ppo": "decoupled.losses.ppo:PPO",
 }
+# Subclasses of `Rule`, or of `Controller` for the paper's predictors, for `mixing.controller`.
+RULES = {
+    "none": "decoupled.rules.backprop:Backpropagation",
+    "fixed": "decoupled.rules.predicted.controllers:Controller",
+    "paper": "decoupled.rules.predicted.controllers:PaperController",
+    "calibrated": "decoupled.rules.predicted.controllers:CalibratedController",
+    "corrected": "decoupled.rules.corrected.rule:Corrected",
+}
 # Subclasses of `Transport`, for `runtime.kind`.
 TRANSPORTS = {
     "zmq": "decoupled.transport.zeromq.transport:ZmqTransport",

@@ -8,6 +8,7 @@ from decoupled.errors import InputError
 
 # Whoever sets one of these wants the predictors that it configures.
 _PREDICTOR_KEYS = ("lambda_init", "momentum", "fit", "predictor", "predictor_lr", "wake_at", "rho")
+_UNPREDICTED = ("none", "corrected")  # the rules that have no predictors
 
 
 def resolve(settings: Settings) -> Config:
@@ -44,7 +45,7 @@ def _conflicts(config: Config) -> list[tuple[object, str]]:
     model, mixing, schedule, runtime = config.model, config.mixing, config.schedule, config.runtime
     return [
         (
-            mixing.fit == "before" and schedule.lag > 0 and mixing.has_predictors,
+            mixing.fit == "before" and schedule.lag > 0 and mixing.controller not in _UNPREDICTED,
             f"mixing.fit = 'before' needs schedule.lag = 0, not {schedule.lag}; "
             "set mixing.fit=after",
         ),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.launcher.devices import (
     determinism,
     device_of,
@@ -20,7 +21,6 @@ from decoupled.launcher.devices import (
 from decoupled.launcher.offline import play_through
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.readback import read_statistics
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.task import Task
 
 _WARM_UP, _BATCHES = 2, 9

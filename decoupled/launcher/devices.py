@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.utils.deterministic
 
-from decoupled.config.settings import RuntimeConfig
+from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.processes import keep_freed_memory
 

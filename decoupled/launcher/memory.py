@@ -2,27 +2,27 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from typing import NoReturn
 
 import torch
 
-from decoupled.blocks.plan import Plan
 from decoupled.blocks.signature import Signature
 from decoupled.config import Config
+from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.devices import gpu_count, spans_machines
 from decoupled.launcher.limits import address_space_left, shared_memory_limit
 from decoupled.networks.planning import plan_network
-from decoupled.pipeline.corrected import EVERY
-from decoupled.pipeline.job import Job
+from decoupled.pipeline.job import Job, Outline
+from decoupled.pipeline.topology import Topology
 from decoupled.processes import cores
 from decoupled.tasks.supervised import SupervisedTask
 from decoupled.tasks.task import Task
 
 # In bytes, and on the low side: what is refused must be sure not to fit.
 _FORK, _SPAWN, _SAMPLE = 20 << 20, 150 << 20, 48
+_COPIES = 4  # of each weight: itself, its gradient and Adam's two moments
 _MANY_LAYERS = 100  # from here on a built-in network's split is even, and slow to find
 _MOST_CUTS = 2 * 10**9  # groups × layers², which is what finding it takes
 Needs = Counter[str]  # bytes, by the settings that would lower them
@@ -42,17 +42,14 @@ def check_sizes(config: Config, task: Task) -> None:
     shares = [plans[len(plans) * g // count : len(plans) * (g + 1) // count] for g in range(count)]
     if runtime.split:
         return
-    _check(config, task, signature, shares)
+    topology, timing = Topology(tuple(map(len, shares))), (task.late_targets, task.chunked)
+    outline = Outline(topology, signature, task.loss, *timing, task.batches)
+    check_memory(Job(with_controller(config, not task.late_targets), outline), task)
     if count * len(plans) ** 2 > _MOST_CUTS and count < len(plans):
         raise InputError(
             f"balancing model.layers = {config.model.layers} over runtime.groups = {count} would "
             "take minutes; give runtime.split"
         )
-
-
-def check_memory(job: Job, task: Task) -> None:
-    groups = [job.plans(group) for group in job.topology.groups]
-    _check(job.config, task, job.outline.signature, groups)
 
 
 def check_samples(task: Task, samples: int, setting: str) -> None:
@@ -62,14 +59,9 @@ def check_samples(task: Task, samples: int, setting: str) -> None:
         _refuse(Counter({f"{setting} = {samples}": _SAMPLE * samples}), available, "an evaluation")
 
 
-def _check(
-    config: Config, task: Task, signature: Signature, groups: Sequence[Sequence[Plan]]
-) -> None:
-    runtime = config.runtime
-    needs = [
-        _needs(config, task, signature, plans, len(groups) - number)
-        for number, plans in enumerate(groups)
-    ]
+def check_memory(job: Job, task: Task) -> None:
+    config, runtime = job.config, job.config.runtime
+    needs = [_needs(job, task, group) for group in job.topology.groups]
     largest, is_spread = max(needs, key=Counter.total), spans_machines(runtime)
     together = largest if is_spread else sum(needs, Needs())
     processes = Needs({f"task.workers = {config.task.workers}": _FORK * config.task.workers})
@@ -89,23 +81,23 @@ def _check(
             _refuse(needed, available, "this run")
 
 
-def _needs(
-    config: Config, task: Task, signature: Signature, plans: Sequence[Plan], hops: int
-) -> Needs:
-    """Of one group, which is `hops` links from the coordinator going forward."""
+def _needs(job: Job, task: Task, group: int) -> Needs:
+    config, signature, plans = job.config, job.outline.signature, job.plans(group)
     model, lag, groups = config.model, config.schedule.lag, config.runtime.groups
     size = getattr(torch, config.runtime.dtype).itemsize
-    stashed = min(lag * hops, config.steps * task.batches)
-    controller = config.mixing.controller
-    if controller == "corrected" or (controller == "auto" and not task.late_targets):
-        every = EVERY if config.mixing.every == "auto" else config.mixing.every
-        stashed = min(lag * (hops - 1), stashed) // every
+    copied = [
+        job.network.plans[n] for numbers in job.local_heads[group : group + 1] for n in numbers
+    ]
     # A dataset's batch is no larger than the dataset, and its example is a whole one.
     rows = signature.shapes[0][0] if isinstance(task, SupervisedTask) else config.task.batch
-    inputs = sum(math.prod(shape[1:]) for shape in signature.shapes) * (hops == groups)
-    batch = (inputs + sum(plan.activations for plan in plans)) * rows * task.length * size
+    inputs = sum(math.prod(shape[1:]) for shape in signature.shapes) * (group == 0)
+    row = rows * task.length * size
+    batch = (inputs + sum(plan.activations for plan in plans)) * row
     weights = sum(plan.parameters for plan in plans) * size
-    copies = 4 if controller in ("none", "corrected", "auto") else 7  # with Adam and predictors
+    head = sum(_COPIES * plan.parameters * size + plan.activations * row for plan in copied)
+    in_flight = min(job.schedule(group).ages.late, config.steps * task.batches)
+    is_plain = group == job.topology.last and job.rule.has_head  # it follows the loss at once
+    copies, graphs = (in_flight, in_flight) if is_plain else job.rule.memory(in_flight)
 
     is_own = ":" in model.kind
     network = (
@@ -119,9 +111,9 @@ def _needs(
     stashes = f"schedule.lag = {lag}, runtime.groups = {groups}"
     return Needs(
         {
-            network: weights * copies,
+            network: weights * _COPIES + head,
             f"{samples}, {network}": batch,
-            f"{stashes}, {samples}, {network}": stashed * (weights + batch),
+            f"{stashes}, {samples}, {network}": round(copies * weights + graphs * batch),
         }
     )
 

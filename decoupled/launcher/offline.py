@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from decoupled.batch import Batch, Nest
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.errors import InputError
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.task import Infer, Outcome, Play
 from decoupled.tensors import map_tensors
 

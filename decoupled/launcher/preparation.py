@@ -53,7 +53,7 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
         config = _with_kernel(config, callback.note)
     job, data = make_job(config, task), data_fingerprint(task)
     check_memory(job, task)
-    if _keeps_its_loss(config, task):
+    if _keeps_its_loss(job, task):
         assert isinstance(task, SupervisedTask)
         loss = job.loss(torch.device("cpu"))
         vars(loss)["criterion"] = task.criterion
@@ -178,11 +178,12 @@ def _keeps_its_split(config: Config, saved: Checkpoint) -> bool:
     return same and not runtime.split
 
 
-def _keeps_its_loss(config: Config, task: Task) -> bool:
+def _keeps_its_loss(job: Job, task: Task) -> bool:
     """Other machines need have neither the task's code nor its data."""
     if not isinstance(task, SupervisedTask) or task.loss.options:
         return False
-    if config.mixing.controller == "corrected":  # every group needs the loss
+    config = job.config
+    if job.rule.has_head:  # every group needs the loss
         return False
     is_everywhere = config.task.kind in LENT and config.runtime.kind == "torch"
     return spans_machines(config.runtime) and not is_everywhere

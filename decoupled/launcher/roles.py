@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from decoupled.config import Config
 from decoupled.config.registry import TRANSPORTS, look_up
-from decoupled.config.settings import RuntimeConfig
+from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.launcher.devices import (
     determinism,
     gpu_count,
@@ -89,7 +89,7 @@ def group(index: int, transport: Transport) -> Path:
     def make(send: Send, profiler: Profiler) -> Node:
         node = group_maker(job, index, device)(send, profiler)
         is_child = not dist.is_torchelastic_launched()
-        forget_model(job.network, is_child=is_child, has_loss=index == job.topology.last)
+        forget_model(job.network, is_child=is_child, has_loss=job.has_loss(index))
         return node
 
     with (

@@ -5,9 +5,9 @@ from contextlib import closing
 
 import torch
 
+from decoupled.blocks.stash import Stash
 from decoupled.config import Config
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.factory import make_task
 
 

@@ -11,9 +11,17 @@ IGNORED = -100
 
 
 class Classified(NamedTuple):
+    """The arguments of a cross-entropy."""
+
     logits: Tensor  # [rows, classes, ...]
     labels: Tensor  # [rows, ...]
     ignored: int = IGNORED
+    weight: Tensor | None = None  # of each class
+
+    def divisor(self) -> float:
+        """What the mean is divided by: the labels that count, each with its class's weight."""
+        counted = self.labels[self.labels != self.ignored].long()
+        return len(counted) if self.weight is None else float(self.weight[counted].sum())
 
     def hits(self) -> Tensor:
         """For each label that counts, whether it was predicted."""
@@ -31,7 +39,8 @@ class CrossEntropies(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in (functional.cross_entropy, functional.nll_loss) and are_labels(args[1]):
-            self.calls.append(Classified(args[0], args[1], kwargs.get("ignore_index", IGNORED)))
+            ignored, weight = kwargs.get("ignore_index", IGNORED), kwargs.get("weight")
+            self.calls.append(Classified(args[0], args[1], ignored, weight))
         return func(*args, **kwargs)
 
 

@@ -10,12 +10,13 @@ from torch import Tensor
 from decoupled.batch import Batch
 from decoupled.blocks.block import BlockContext
 from decoupled.blocks.plan import Unflatten
-from decoupled.config import Config
 from decoupled.config.registry import LOSSES, look_up
+from decoupled.config.sections.loss import LossConfig
 from decoupled.errors import InputError
-from decoupled.mixing.mixer import Mixer
 from decoupled.optimisation.weights import Weights
 from decoupled.tensors import Gradients, Named, Tensors
+
+LABELS = "labels"  # the metric in which a loss reports what its mean is over
 
 
 class LossSpec(Struct, frozen=True):
@@ -25,10 +26,19 @@ class LossSpec(Struct, frozen=True):
     options: dict[str, Any] = {}
 
     @classmethod
-    def of(cls, usual: type["Loss"], config: Config, options: dict[str, Any]) -> "LossSpec":
-        """The task's `usual` loss, unless `loss.kind` has been set to another."""
-        kind = config.loss.kind
+    def of(cls, usual: type["Loss"], kind: str, options: dict[str, Any]) -> "LossSpec":
+        """The task's `usual` loss, unless `kind`, which is `loss.kind`, has been set to another."""
         return cls(f"{usual.__module__}:{usual.__name__}" if kind == "reinforce" else kind, options)
+
+
+class LossSettings(NamedTuple):
+    """What a loss reads of the run's settings."""
+
+    loss: LossConfig
+    task: str  # `task.kind`, whose function makes a user's loss
+    device: str  # `runtime.loss_device`
+    is_predicted: bool  # whether a head predictor stands at the network's output
+    accumulate_by: str | None  # None, if every batch is an update
 
 
 class Scores(NamedTuple):
@@ -40,16 +50,21 @@ class Scores(NamedTuple):
 
 
 class Loss(ABC):
-    """A subclass gives `forward`, and `score` if its task has evaluations."""
+    """What is minimised. A subclass gives `forward`, and `score` if its task has evaluations."""
 
     weights: Weights | None = None  # its own parameters, which are stepped with the group's
+    counts_labels = False  # whether it can follow `optimiser.accumulate_by`
 
     def __init__(
-        self, context: BlockContext, options: dict[str, Any], unflatten: Unflatten
+        self,
+        context: BlockContext,
+        options: dict[str, Any],
+        unflatten: Unflatten,
+        settings: LossSettings,
     ) -> None:
         """`unflatten` turns the last block's tensors into what the model itself returns."""
         self.context, self.options, self.unflatten = context, options, unflatten
-        self.config: Config = context.config
+        self.settings = settings
 
     @abstractmethod
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
@@ -74,9 +89,9 @@ class Loss(ABC):
         """What a local head minimises."""
         return self
 
-    def predictor(self) -> Mixer | None:
-        """A source of synthetic gradients at the network's output."""
-        return None
+    def opinion(self, batch: Batch, step: int) -> Gradients:
+        """The gradient alone: a loss with a state or weights learns nothing from the batch."""
+        return self.gradient(batch, step)[0]
 
 
 class GivenGradient(Loss):
@@ -94,8 +109,10 @@ def as_leaves(outputs: Tensors) -> Tensors:
     return tuple(x.detach().requires_grad_(x.is_floating_point()) for x in outputs)
 
 
-def make_loss(spec: LossSpec, context: BlockContext, unflatten: Unflatten) -> Loss:
+def make_loss(
+    spec: LossSpec, context: BlockContext, unflatten: Unflatten, settings: LossSettings
+) -> Loss:
     kind = look_up(LOSSES, spec.kind, "loss.kind")
     if not (isinstance(kind, type) and issubclass(kind, Loss)):
         raise InputError(f"loss.kind = {spec.kind!r} is not a loss")
-    return kind(context, spec.options, unflatten)
+    return kind(context, spec.options, unflatten, settings)

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 from decoupled.blocks.block import BlockContext
 from decoupled.capture.reach import Entry, Reach
 from decoupled.errors import InputError
-from decoupled.optimisation.catalogue import catalogue_of
+from decoupled.optimisation.optimisers import make_optimiser
 from decoupled.optimisation.weights import Weights, WeightsState
 from decoupled.tensors import Named, Tensors
 
@@ -28,7 +28,7 @@ class LossWeights(Weights):
         self._first = Reach(loss)
         tensors = self._first.parts_of(Tensor)
         learnable = {k: t for k, t in tensors.items() if t.requires_grad and t.is_leaf}
-        entries = catalogue_of(context.config) if learnable else {}
+        entries = context.recipe.catalogue() if learnable else {}
         self._models = {id(e.original()): name for name, e in entries.items()}
         self._names = {id(tensor): name for name, tensor in learnable.items()}
         self._reads_model = bool(self._models.keys() & self._names.keys())
@@ -45,7 +45,7 @@ class LossWeights(Weights):
             if tensor not in others and id(tensor) not in self._models
         }
         values = {k: p.detach().to(context.device, copy=True) for k, p in self.parameters.items()}
-        super().__init__(values, context.optimiser(from_torch=True) if values else None)
+        super().__init__(values, make_optimiser(context.recipe) if values else None)
 
     @contextmanager
     def lent(self) -> Iterator[None]:

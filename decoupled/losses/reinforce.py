@@ -10,8 +10,8 @@ from torch import Tensor
 from decoupled.batch import Batch
 from decoupled.losses.distributions import Distribution
 from decoupled.losses.loss import Loss, Scores
-from decoupled.mixing.head import HeadMixer
-from decoupled.mixing.mixer import Mixer
+from decoupled.sparsenet.block import kernel_of
+from decoupled.sparsenet.kernels import Kernel
 from decoupled.tensors import Gradients, Named, Tensors
 
 
@@ -28,7 +28,7 @@ class Reinforce(PolicyLoss):
 
     @property
     def bonus(self) -> float:
-        return self.config.loss.entropy
+        return self.settings.loss.entropy
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
         log_pi, entropy = self.policy.assess(outputs[0], targets["action"])
@@ -53,23 +53,23 @@ class BanditLoss(Reinforce):
     @property
     def bonus(self) -> float:
         """With a head predictor, the entropy bonus belongs to the head's own, early part."""
-        return super().bonus if self.config.mixing.head == "none" else 0.0
+        return 0.0 if self.settings.is_predicted else super().bonus
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
         reward = targets["reward"]
-        advantage = reward - reward.mean() if self.config.loss.baseline else reward
+        advantage = reward - reward.mean() if self.settings.loss.baseline else reward
         played = {"action": targets["action"][:, None], "advantage": advantage}
         return super().forward(outputs, played, mask)
 
     def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
         """Autograd would take 35 launches for what Triton does in one."""
-        kernel, (logits, *others) = self.context.kernel, batch.inputs.tensors
+        kernel, (logits, *others) = self._kernel, batch.inputs.tensors
         is_plain = type(self) is BanditLoss and batch.mask is None and not others
         if kernel.name != "triton" or not is_plain or batch.targets is None:
             return super().gradient(batch, step)
         targets = batch.targets.tree()
         gradient, loss, entropy = kernel.routines.bandit_gradient(
-            logits.T, targets["action"], targets["reward"], self.config.loss.baseline, self.bonus
+            logits.T, targets["action"], targets["reward"], self.settings.loss.baseline, self.bonus
         )
         return (gradient.T,), {"loss": loss, "entropy": entropy}
 
@@ -78,10 +78,8 @@ class BanditLoss(Reinforce):
         return Scores(chance, torch.ones_like(chance), torch.full_like(chance, torch.nan))
 
     def for_local_head(self) -> Loss:
-        return RewardModel(self.context, self.options, self.unflatten)
+        return RewardModel(self.context, self.options, self.unflatten, self.settings)
 
-    def predictor(self) -> Mixer | None:
-        mixing = self.config.mixing
-        if mixing.head == "none":
-            return None
-        return HeadMixer(mixing, self.config.loss.entropy, self.context.kernel.routines)
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return kernel_of(self.context)

@@ -10,11 +10,10 @@ from torch import Tensor, nn
 
 from decoupled.batch import Batch, Nest
 from decoupled.capture.reach import Reach, undisturbed
-from decoupled.config import Config, import_factory
-from decoupled.config.factories import LENT
+from decoupled.config.factories import LENT, import_factory
 from decoupled.errors import InputError
 from decoupled.losses.accuracy import IGNORED, CrossEntropies, are_labels, classified, logits_of
-from decoupled.losses.loss import Loss, LossSpec, Scores, as_leaves
+from decoupled.losses.loss import LABELS, Loss, LossSpec, Scores, as_leaves
 from decoupled.losses.parameters import LossWeights
 from decoupled.losses.scoring import Part, Pool
 from decoupled.losses.targets import Trial, unpack
@@ -37,17 +36,22 @@ def own_loss(output: Any, target: Any) -> Tensor:
 
 
 class Criterion(NamedTuple):
+    """A user's `loss(output, target)`, and their `score` if they gave one."""
+
     loss: Callable[[Any, Any], Tensor]
     score: Callable[[Any, Any], Tensor | float] | None
 
-    def spec(self, config: Config) -> LossSpec:
+    def spec(self, kind: str) -> LossSpec:
         """A function of `torch.nn.functional` goes by name, and needs none of the user's code."""
         name = getattr(self.loss, "__name__", "")
         by_name = self.score is None and _function(name) is self.loss
-        return LossSpec.of(SupervisedLoss, config, {"function": name} if by_name else {})
+        return LossSpec.of(SupervisedLoss, kind, {"function": name} if by_name else {})
 
 
 class SupervisedLoss(Loss):
+    """Runs a user's `Criterion` as a plain loop would."""
+
+    counts_labels = True
     _casts = False  # the loss has refused targets in their own dtype
     _copies = False  # it changes the output in place
     _has_run = False
@@ -58,7 +62,7 @@ class SupervisedLoss(Loss):
     def criterion(self) -> Criterion:
         if "function" in self.options:
             return Criterion(_function(self.options["function"]), None)
-        given = LENT.get(LENT_CRITERION) or import_factory(self.config.task.kind, "task.kind")()
+        given = LENT.get(LENT_CRITERION) or import_factory(self.settings.task, "task.kind")()
         return Criterion(given.loss or own_loss, given.score)
 
     @cached_property
@@ -103,9 +107,18 @@ class SupervisedLoss(Loss):
         # A local head and the last group may share one batch, which the user's loss may change.
         targets = batch.targets.map(Tensor.clone) if weights else batch.targets
         parameters = weights.parameters if weights and not weights.frozen else {}
+        by, spy = self.settings.accumulate_by, CrossEntropies()
         wanted = [*(x for x in outputs if x.requires_grad), *parameters.values()]
         with torch.enable_grad(), self._set_aside(), self._users_call("loss", step):
-            loss = self.forward(outputs, targets.tree(), batch.mask)["loss"]
+            with spy if by else nullcontext():
+                loss = self.forward(outputs, targets.tree(), batch.mask)["loss"]
+            metrics = {"loss": loss.detach()}
+            if by:
+                count = self._labels(spy, batch)
+                metrics[LABELS] = torch.tensor(count, dtype=torch.float64)
+                if by == "labels" and not count:  # the mean over no labels is NaN
+                    return (), metrics | {"loss": loss.new_zeros(())}
+                loss = loss * count if by == "labels" else loss
             if not loss.requires_grad:
                 raise InputError(
                     "the loss has no gradient: it was detached from the model's output"
@@ -117,7 +130,13 @@ class SupervisedLoss(Loss):
         for name, gradient in zip(parameters, found, strict=True):
             if weights and gradient is not None:
                 weights.add(name, gradient.to(self.context.device))
-        return at_outputs, {"loss": loss.detach()}
+        return at_outputs, metrics
+
+    def opinion(self, batch: Batch, step: int) -> Gradients:
+        if not self.weights:
+            return super().opinion(batch, step)
+        with undisturbed(self.criterion.loss), self.weights.gathering():
+            return super().opinion(batch, step)
 
     def score(self, outputs: Tensors, targets: Any) -> Scores:
         trial = unpack(targets) if isinstance(targets, dict) else targets
@@ -129,6 +148,15 @@ class SupervisedLoss(Loss):
         if trial.first or self._pool is None:
             self._pool = Pool(self._measure)
         return self._pool.add(part, last=trial.last)
+
+    def _labels(self, spy: CrossEntropies, batch: Batch) -> float:
+        """What the loss of a batch is the mean over."""
+        if spy.calls:
+            return spy.calls[0].divisor()
+        assert batch.targets is not None
+        target = unpack(batch.targets.tree())
+        rows = [len(x) for x in batch.inputs.tensors[:1] + batch.targets.tensors if x.ndim][:1]
+        return _count(self.criterion.loss, target, max(rows, default=1))
 
     def _measure(self, part: Part) -> Scores:
         (function, score), outputs, spy = self.criterion, part.outputs, CrossEntropies()
@@ -162,9 +190,9 @@ class SupervisedLoss(Loss):
         return Scores(values, weights, torch.full_like(values, loss))
 
     def _call(self, function: Callable[[Any, Any], Any], outputs: Tensors, targets: Any) -> Any:
-        runtime, given = self.config.runtime, Nest.of(targets)
+        device, given = self.settings.device, Nest.of(targets)
         is_ours = _is_stateless(function)
-        if runtime.loss_device == "cpu" or (runtime.loss_device == "auto" and not is_ours):
+        if device == "cpu" or (device == "auto" and not is_ours):
             outputs, given = tuple(x.cpu() for x in outputs), given.map(Tensor.cpu)
         if self._casts:
             given = given.map(lambda x: x.to(self.context.dtype) if x.is_floating_point() else x)
@@ -172,7 +200,7 @@ class SupervisedLoss(Loss):
         if type(function).__module__ == nn.L1Loss.__module__ or _is_functional(function):
             output = logits_of(output)
         autocast = torch.autocast(outputs[0].device.type, torch.bfloat16)
-        with autocast if runtime.precision == "bf16" else nullcontext():
+        with autocast if self.context.autocast else nullcontext():
             return function(output, unpack(given.tree()))
 
     @contextmanager

@@ -15,7 +15,7 @@ from decoupled.checkpoint.files import iter_lines, writing
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import Checkpoint, write_checkpoint
 from decoupled.config.keys import settings_of
-from decoupled.errors import FatalError
+from decoupled.errors import FatalError, InputError
 from decoupled.losses.loss import Scores
 from decoupled.metrics.callbacks import Callback, write_timeline
 from decoupled.metrics.observers import Judge, Verdict
@@ -32,6 +32,7 @@ from decoupled.tensors import Named
 from decoupled.version import __version__
 
 Line = dict[str, Any]
+_OWN = ("lag", "score", "test_loss")  # the keys that a line gets after the groups' statistics
 
 
 class Logger:
@@ -108,7 +109,9 @@ class Logger:
             require_finite(statistics, self.step)
             for block, named in statistics.items():
                 for name in [name for name in named if name not in CHECKS]:
-                    line.setdefault(name, {})[block] = round(named[name], 6)
+                    if name in _OWN or not isinstance(line.setdefault(name, {}), dict):
+                        raise InputError(f"the rule's metric {name!r} has a name that is taken")
+                    line[name][block] = round(named[name], 6)
         line["lag"] = {name_of(r.group): r.staleness for r in reports if r.staleness is not None}
         score, progress.line, self._is_written = line.pop("score", None), line, False
         if score is not None:

@@ -22,7 +22,7 @@ def dense_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
 
 
 def cell_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
-    cell = nn.GRUCell if context.config.model.kind == "gru" else nn.LSTMCell
+    cell = nn.GRUCell if context.model.kind == "gru" else nn.LSTMCell
     with seeded_torch(context.draws("weights")):
         return CellBlock(context, _initialised(cell(inputs, outputs), nn.init.orthogonal_))
 

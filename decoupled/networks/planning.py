@@ -12,7 +12,7 @@ from torch import nn
 from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.plan import Network, Plan
 from decoupled.blocks.signature import Signature
-from decoupled.config.settings import ModelConfig
+from decoupled.config.sections.model import ModelConfig
 from decoupled.errors import InputError
 from decoupled.networks import baselines, reference
 from decoupled.sparsenet.embedding import Embedding

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from decoupled.sparsenet.kernels import Wiring
 from decoupled.tensors import Named
 
+# Gives a flat tensor's elements, in order, as stacks [matrices, rows, columns].
+Matrices = Callable[[Tensor], list[Tensor]]
 _DEFAULTS: dict[str, Any] = {"adjust_lr_fn": "match_rms_adamw"}  # so that one rate suits both
 
 
 def muon(
     parameters: Named,
     embeddings: Collection[str],
-    wiring: Wiring | None,
+    as_matrices: Matrices | None,
     lr: float,
     in_bfloat16: bool,
     **options: Any,
@@ -26,10 +27,12 @@ def muon(
     betas = options.pop("betas", (0.9, 0.999))
     hidden = [p for name, p in parameters.items() if name not in embeddings and _is_matrix(p)]
     matrices = [p for p in hidden if p.ndim == 2 and in_bfloat16]
-    stacks = list(parameters.values()) if wiring else [p for p in hidden if p not in {*matrices}]
+    stacks = (
+        list(parameters.values()) if as_matrices else [p for p in hidden if p not in {*matrices}]
+    )
     rest = [p for p in parameters.values() if p not in {*hidden, *stacks}]
     plain = torch.optim.Muon([{"params": matrices}], lr, **_DEFAULTS | options)
-    split = wiring.matrices if wiring else lambda kernel: [kernel.flatten(1)[None]]
+    split = as_matrices or (lambda kernel: [kernel.flatten(1)[None]])
     decay = plain.defaults["weight_decay"]
     return [
         plain,
@@ -42,13 +45,7 @@ class StackedMuon(Optimizer):
     """`torch.optim.Muon` takes only 2-d tensors. This takes a convolution's kernel as one matrix,
     and a SparseNet layer as a matrix for each neuron."""
 
-    def __init__(
-        self,
-        parameters: list[Tensor],
-        defaults: dict[str, Any],
-        split: Callable[[Tensor], list[Tensor]],
-    ) -> None:
-        """`split` gives a tensor's elements, in order, as stacks [matrices, rows, columns]."""
+    def __init__(self, parameters: list[Tensor], defaults: dict[str, Any], split: Matrices) -> None:
         super().__init__([{"params": parameters}], dict(defaults))
         self._split = split
 

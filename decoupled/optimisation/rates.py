@@ -4,7 +4,8 @@ import inspect
 import math
 from collections.abc import Callable
 
-from decoupled.config import Config, import_factory
+from decoupled.config.factories import import_factory
+from decoupled.config.sections.optimiser import OptimiserConfig
 from decoupled.errors import InputError
 
 _SHAPES: dict[str, Callable[[int, int], float]] = {
@@ -14,9 +15,9 @@ _SHAPES: dict[str, Callable[[int, int], float]] = {
 }
 
 
-def rate_schedule(config: Config) -> Callable[[int], float]:
-    """The schedule times the warm-up. Steps past the last, which apply late gradients, keep its."""
-    name, warmup, steps = config.optimiser.schedule, config.optimiser.warmup, config.steps
+def rate_schedule(settings: OptimiserConfig, steps: int) -> Callable[[int], float]:
+    """The schedule times the warm-up. Steps that follow the last batch keep its factor."""
+    name, warmup = settings.schedule, settings.warmup
     shape = _SHAPES.get(name) or import_factory(name, "optimiser.schedule")
     try:
         inspect.signature(shape).bind(0, steps)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,37 +10,58 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from decoupled.config import Config, import_factory
+from decoupled.config.factories import import_factory
 from decoupled.config.keys import nearest
+from decoupled.config.sections.optimiser import OptimiserConfig
 from decoupled.errors import InputError
 from decoupled.optimisation.catalogue import Catalogue, catalogue_of
 from decoupled.optimisation.coupling import couples
-from decoupled.optimisation.muon import muon
-from decoupled.sparsenet.kernels import Wiring
+from decoupled.optimisation.muon import Matrices, muon
 from decoupled.tensors import Named
 
 _CLASSES = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
 _ADAMS = (torch.optim.Adam, torch.optim.AdamW)
-# Stored runs of these networks must resume to the same bits, and a fused step rounds differently.
-_OF_FORMAT_1 = ("sparse", "recurrent", "dense", "gru", "lstm")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that one block's optimiser is made from."""
+
+    settings: OptimiserConfig
+    lr: float  # 0 freezes the block
+    model: str  # `model.kind`
+    seed: int
+    updates: float  # in the whole run; schedulers are stepped no further
+    in_place: bool  # otherwise a step writes new tensors, and the old ones remain as the stash
+    fuses: bool = True  # whether Adam may take PyTorch's fused step on a CPU
+    momentum: float = 1.0  # the most that Adam's first beta may be
+    steps_per_update: int = 1  # a local head steps on every batch of an accumulated update
+
+    @property
+    def is_plain_adam(self) -> bool:
+        settings = self.settings
+        return (settings.kind, settings.options, settings.scheduler) == ("Adam", {}, "none")
+
+    def catalogue(self) -> Catalogue:
+        return catalogue_of(self.model, self.seed)
 
 
 def make_optimisers(
-    config: Config, parameters: Named, lr: float, wiring: Wiring | None = None
+    recipe: Recipe, parameters: Named, as_matrices: Matrices | None = None
 ) -> list[Any]:
     """Between them they step `parameters`, and nothing else."""
-    settings, factory = config.optimiser, _factory(config)
+    settings, lr, factory = recipe.settings, recipe.lr, _factory(recipe)
     options = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.options.items()}
     try:
         if settings.kind.lower() == "muon":
-            tables = [name for name, entry in catalogue_of(config).items() if entry.is_embedding]
+            tables = [name for name, entry in recipe.catalogue().items() if entry.is_embedding]
             # A user's model must end on the weights of their plain loop.
-            in_bfloat16 = ":" in config.model.kind or any(p.is_cuda for p in parameters.values())
-            return muon(parameters, tables, wiring, lr, in_bfloat16, **options)
-        if is_pytorchs(config):
-            options = _fused(config, factory, parameters) | options
+            in_bfloat16 = ":" in recipe.model or any(p.is_cuda for p in parameters.values())
+            return muon(parameters, tables, as_matrices, lr, in_bfloat16, **options)
+        if is_pytorchs(recipe):
+            options = _fused(recipe, factory, parameters) | options
             return [factory(list(parameters.values()), lr=lr, **options)]
-        catalogue = catalogue_of(config)
+        catalogue = recipe.catalogue()
         make = partial(_from_factory, factory, catalogue, lr=lr, options=options)
         is_part = catalogue.keys() & parameters.keys() and catalogue.keys() - parameters.keys()
         if is_part and couples(make, catalogue):
@@ -53,10 +75,10 @@ def make_optimisers(
         raise InputError(f"optimiser.options do not fit {settings.kind}: {error}") from error
 
 
-def make_schedulers(config: Config, optimisers: list[Any]) -> list[Any]:
-    if config.optimiser.scheduler == "none":
+def make_schedulers(recipe: Recipe, optimisers: list[Any]) -> list[Any]:
+    if recipe.settings.scheduler == "none":
         return []
-    factory = import_factory(config.optimiser.scheduler, "optimiser.scheduler")
+    factory = import_factory(recipe.settings.scheduler, "optimiser.scheduler")
     try:
         schedulers = [factory(optimiser) for optimiser in optimisers]
     except (TypeError, ValueError) as error:
@@ -72,20 +94,20 @@ def make_schedulers(config: Config, optimisers: list[Any]) -> list[Any]:
     return schedulers
 
 
-def is_pytorchs(config: Config) -> bool:
+def is_pytorchs(recipe: Recipe) -> bool:
     """Whether the optimiser is a class of `torch.optim`, as against the user's code."""
-    factory = _factory(config)
+    factory = _factory(recipe)
     return factory is getattr(torch.optim, getattr(factory, "__name__", ""), None)
 
 
-def check_recipe(config: Config) -> None:
-    settings = config.optimiser
-    if (settings.kind, settings.options, settings.scheduler) == ("Adam", {}, "none"):
+def check_recipe(recipe: Recipe) -> None:
+    """Refuse settings that no optimiser can be made from."""
+    if recipe.is_plain_adam:
         return
-    has_names = not is_pytorchs(config) and catalogue_of(config)
+    has_names = not is_pytorchs(recipe) and recipe.catalogue()
     example: Named = {} if has_names else {"weight": nn.Parameter(torch.zeros(2, 2))}
-    optimisers = make_optimisers(config, example, settings.lr or 0.1)
-    make_schedulers(config, optimisers)
+    optimisers = make_optimisers(replace(recipe, lr=recipe.lr or 0.1), example)
+    make_schedulers(recipe, optimisers)
     for optimiser in optimisers:
         closure = inspect.signature(optimiser.step).parameters.get("closure")
         if closure and closure.default is closure.empty:
@@ -93,8 +115,8 @@ def check_recipe(config: Config) -> None:
             raise InputError(f"optimiser.kind: {name} must rerun the whole network within a step")
 
 
-def _factory(config: Config) -> Callable[..., Any]:
-    kind = config.optimiser.kind
+def _factory(recipe: Recipe) -> Callable[..., Any]:
+    kind = recipe.settings.kind
     if ":" in kind:
         return import_factory(kind, "optimiser.kind")
     if kind.lower() not in _CLASSES:
@@ -103,15 +125,14 @@ def _factory(config: Config) -> Callable[..., Any]:
     return getattr(torch.optim, _CLASSES[kind.lower()])
 
 
-def _fused(config: Config, factory: Any, parameters: Named) -> dict[str, bool]:
-    """On a CPU only Adam gains much."""
-    chosen = config.optimiser.options.keys() & {"fused", "foreach", "differentiable"}
+def _fused(recipe: Recipe, factory: Any, parameters: Named) -> dict[str, bool]:
+    """The option that asks for a fused step, from which only Adam gains much on a CPU."""
+    chosen = recipe.settings.options.keys() & {"fused", "foreach", "differentiable"}
     if chosen or not all(p.is_floating_point() for p in parameters.values()):
         return {}
     on_gpu = all(p.is_cuda for p in parameters.values())
-    keeps_bits = config.model.kind in _OF_FORMAT_1 and config.loss.kind != "ppo" and not on_gpu
     # SGD and Adagrad are often given sparse gradients, which no fused step takes.
-    return {"fused": True} if factory in _ADAMS and not keeps_bits else {}
+    return {"fused": True} if factory in _ADAMS and (recipe.fuses or on_gpu) else {}
 
 
 def _from_factory(

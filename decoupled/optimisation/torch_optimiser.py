@@ -1,45 +1,42 @@
 """Stepping one block with `torch.optim`, and saving all that its optimisers know."""
 
-import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from decoupled.capture.reach import changed_items
-from decoupled.config import Config
 from decoupled.errors import InputError
-from decoupled.optimisation.catalogue import catalogue_of
-from decoupled.optimisation.recipes import is_pytorchs, make_optimisers, make_schedulers
+from decoupled.optimisation.muon import Matrices
+from decoupled.optimisation.recipes import Recipe, is_pytorchs, make_optimisers, make_schedulers
 from decoupled.seeds import generator, seeded_torch
-from decoupled.sparsenet.kernels import Wiring
 from decoupled.tensors import Named, State, map_tensors
 
 
 class TorchOptimiser:
-    """With `in_place` off, a step works on copies, and the old tensors remain as the stash."""
+    """One block's share of any `torch.optim` optimiser, with its schedulers."""
 
-    def __init__(self, config: Config, lr: float, *, in_place: bool) -> None:
-        self._config, self._lr, self._in_place = config, lr, in_place
-        self._is_users = not is_pytorchs(config)
-        if self._is_users or config.optimiser.kind.lower() == "muon":
-            catalogue_of(config)  # while this process still has the whole model
-        self._may_write = self._is_users or bool(config.optimiser.options.get("nesterov"))
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe, self._is_users = recipe, not is_pytorchs(recipe)
+        if self._is_users or recipe.settings.kind.lower() == "muon":
+            recipe.catalogue()  # while this process still has the whole model
+        self._may_write = self._is_users or bool(recipe.settings.options.get("nesterov"))
         self._parameters: Named = {}
         self._optimisers: list[Any] = []
         self._count = 0
 
-    def start(self, values: Named, wiring: Wiring | None) -> None:
+    def start(self, values: Named, as_matrices: Matrices | None) -> None:
         if self._optimisers:
             return
         self._parameters = {
             name: nn.Parameter(value.data, value.is_floating_point() or value.is_complex())
             for name, value in values.items()
         }
-        self._optimisers = make_optimisers(self._config, self._parameters, self._lr, wiring)
+        self._optimisers = make_optimisers(self._recipe, self._parameters, as_matrices)
         self._at_first = [dict(settings) for settings in self._settings()]
-        self._schedulers = make_schedulers(self._config, self._optimisers)
+        self._schedulers = make_schedulers(self._recipe, self._optimisers)
         # A scheduler that the factory hooked to its optimiser leaves this mark.
         self._is_scheduled = bool(self._schedulers) or "initial_lr" in self._groups()[0]
 
@@ -48,7 +45,7 @@ class TorchOptimiser:
             return values
         for name, gradient in gradients.items():
             parameter = self._parameters[name]
-            parameter.data = values[name] if self._in_place else values[name].clone()
+            parameter.data = values[name] if self._recipe.in_place else values[name].clone()
             if scale is not None:
                 gradient = gradient * scale
             elif self._may_write:  # autograd may have given one tensor to several parameters
@@ -90,12 +87,12 @@ class TorchOptimiser:
             settings.update({key: value for key, value in changes.items() if key not in replayed})
 
     def _advance(self, factor: float) -> None:
-        config, groups = self._config, self._groups() if factor != 1 else []
+        recipe, groups = self._recipe, self._groups() if factor != 1 else []
         rates = [group["lr"] for group in groups]
         scaled = [rate * factor for rate in rates]
         for group, rate in zip(groups, scaled, strict=True):
             group["lr"] = rate
-        with self._seeded() if self._is_users else nullcontext():
+        with self._seeded() if self._is_users else nullcontext(), self._capped_momentum():
             for optimiser in self._optimisers:
                 optimiser.step()
         for group, rate, expected in zip(groups, rates, scaled, strict=True):
@@ -107,14 +104,24 @@ class TorchOptimiser:
             group["lr"] = rate
         self._count += 1
         # Updates after the last batch apply late gradients. OneCycleLR would refuse to go on.
-        updates: float = math.ceil(config.steps / config.optimiser.accumulate)
-        updates = math.inf if config.loss.kind == "ppo" else updates  # it has many to a step
-        for scheduler in self._schedulers if self._count < updates else ():
+        updates, rest = divmod(self._count, recipe.steps_per_update)
+        for scheduler in self._schedulers if updates < recipe.updates and not rest else ():
             scheduler.step()
+
+    @contextmanager
+    def _capped_momentum(self) -> Iterator[None]:
+        """Only during a step, since a scheduler may set the betas too."""
+        cap = self._recipe.momentum
+        given = [(g, g["betas"]) for g in self._groups() if cap < 1 and "betas" in g]
+        for group, (first, *others) in given:
+            group["betas"] = (min(first, cap), *others)
+        yield
+        for group, betas in given:
+            group["betas"] = betas
 
     def _seeded(self) -> Any:
         name, parameter = next(iter(self._parameters.items()))
-        draws = generator(self._config.seed, f"{name} optimiser", self._count)
+        draws = generator(self._recipe.seed, f"{name} optimiser", self._count)
         return seeded_torch(draws, parameter.device)
 
     def _settings(self) -> list[dict[str, Any]]:

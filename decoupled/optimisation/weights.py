@@ -1,16 +1,20 @@
 """A set of weights, the gradient gathered for them during a step, and their optimiser."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from msgspec import Struct
 from torch import Tensor
 
+from decoupled.optimisation.muon import Matrices
 from decoupled.optimisation.optimisers import Extrapolating, Optimiser
 from decoupled.tensors import Named, State
 
 
 class WeightsState(Struct, frozen=True):
+    """What a checkpoint holds of a `Weights`."""
+
     values: Named
     optimiser: State
     gradients: Named = {}  # accumulated, and not yet applied
@@ -18,12 +22,12 @@ class WeightsState(Struct, frozen=True):
 
 
 class Weights:
-    """At lag 1 or more a step replaces `values`, so holding on to them is weight stashing.
+    """Named tensors that are stepped together. With no optimiser they are frozen.
 
-    With no optimiser the weights are frozen.
+    At lag 1 or more a step replaces `values`, so holding on to them is weight stashing.
     """
 
-    wiring: Any = None  # a `Wiring`, if the weights are flat
+    as_matrices: Matrices | None = None  # for weights that are stored flat
 
     def __init__(self, values: Named, optimiser: Optimiser | None) -> None:
         self.values = values
@@ -36,7 +40,7 @@ class Weights:
 
     def add(self, name: str, gradient: Tensor) -> None:
         before = self._gradients.get(name)
-        self._gradients[name] = gradient if before is None else before + gradient
+        self._gradients[name] = gradient if before is None else _sum(before, gradient)
 
     def gradients(self) -> Named:
         return self._gradients
@@ -44,6 +48,14 @@ class Weights:
     def take_gradients(self) -> Named:
         gradients, self._gradients = self.gradients(), {}
         return gradients
+
+    @contextmanager
+    def gathering(self) -> Iterator[Named]:
+        """The gradients that are added meanwhile end up in the dict, and not in the next step."""
+        held, found = self.take_gradients(), Named()
+        yield found
+        found |= self.take_gradients()
+        self._gradients = held
 
     def squared_norm(self) -> Tensor | None:
         entries = [g.coalesce().values() if g.is_sparse else g for g in self.gradients().values()]
@@ -54,7 +66,7 @@ class Weights:
         """A tensor with no gradient stays as it is, and so does its optimiser's state."""
         gradients = self.take_gradients()
         if self._optimiser:
-            self._optimiser.start(self.values, self.wiring)
+            self._optimiser.start(self.values, self.as_matrices)
             self.values = self._optimiser.step(self.values, gradients, scale, factor)
 
     def predicted(self, steps: int) -> Named:
@@ -75,5 +87,15 @@ class Weights:
             shape = self.values[name].shape
             self._gradients[name] = torch.sparse_coo_tensor(*parts, shape, check_invariants=True)
         if self._optimiser and state.optimiser:
-            self._optimiser.start(self.values, self.wiring)
+            self._optimiser.start(self.values, self.as_matrices)
             self._optimiser.restore(state.optimiser)
+
+
+def _sum(a: Tensor, b: Tensor) -> Tensor:
+    """PyTorch adds a sparse tensor to a dense one, but not the other way round."""
+    return b + a if a.is_sparse and not b.is_sparse else a + b
+
+
+def clipped(squared_norms: Tensor, clip: float, share: float) -> Tensor:
+    """The factor on a gradient: `share`, or less if that would leave its norm above `clip`."""
+    return (clip / (squared_norms.sum().sqrt() + 1e-6 / share)).clamp(max=share)

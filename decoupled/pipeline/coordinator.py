@@ -12,11 +12,11 @@ from torch import Tensor
 
 from decoupled.losses.loss import Scores
 from decoupled.pipeline import messages as m
-from decoupled.pipeline.group import LOSS_FILE
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import require_finite
+from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.pipeline.serialisation import pack_state, unpack_state
 from decoupled.pipeline.topology import name_of
 from decoupled.processes import return_freed_memory
@@ -136,6 +136,8 @@ class _Step:
 
 
 class Coordinator(Controlling):
+    """Turns a task's requests into messages, and records each step once all groups report it."""
+
     def __init__(
         self,
         job: Job,
@@ -263,7 +265,7 @@ class Coordinator(Controlling):
             assert batch.targets is not None
             if step.is_open:
                 self.send(0, m.Activation(step.batches[-1], replace(batch, targets=None), True))
-            for group in self.groups if self.job.local_heads else self.groups[-1:]:
+            for group in self.groups if self.job.rule.needs_targets else self.groups[-1:]:
                 self.send(group, m.Targets(step.batches[-1], batch.targets))
             step.is_open = False
             return False

@@ -3,86 +3,69 @@
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from msgspec import Struct
 from msgspec.structs import replace
 
 from decoupled.batch import Batch, Nest
 from decoupled.blocks.block import Block, BlockState
-from decoupled.optimisation.weights import WeightsState
+from decoupled.blocks.stash import Reply, Stash
+from decoupled.losses.loss import LABELS
 from decoupled.pipeline import messages as m
-from decoupled.pipeline.corrected import Corrected, CorrectedState, Exact
+from decoupled.pipeline import opinions
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.messages import Reply
 from decoupled.pipeline.node import LOOK, Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import Readback
-from decoupled.pipeline.rules import Rule
+from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore
 from decoupled.pipeline.schedule import Due
 from decoupled.pipeline.serialisation import pack_state, unpack_state
-from decoupled.pipeline.stash import Stash, StashState
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.pipeline.update import Updater
 from decoupled.processes import return_freed_memory
-from decoupled.tensors import Gradients, add_gradients, join, map_tensors
+from decoupled.tensors import add_gradients, join, map_tensors
 
-LOSS_FILE = "loss"
-
-
-class InFlight(Struct, frozen=True):
-    """What a checkpoint holds of a group, besides its blocks."""
-
-    applied: Due
-    stashes: list[StashState]
-    synthetic: list[m.Synthetic]
-    true: list[m.TrueGradient]
+_Back = TypeVar("_Back", m.TrueGradient, m.FirstSweep)
 
 
 class Group(Node):
+    """Takes batches through its blocks, and gives its rule each part of a gradient when due."""
+
     def __init__(
         self, job: Job, index: int, blocks: Sequence[Block], send: Send, profiler: Profiler
     ) -> None:
         super().__init__(send, profiler)
-        self.config, self.index, self.blocks = job.config, index, blocks
+        self.index, self.blocks = index, blocks
         self.schedule, self.device = job.schedule(index), blocks[0].context.device
         self.upstream = job.topology.upstream(index)
         self.downstream = job.topology.downstream(index)
         self.loss = job.loss(self.device) if self.downstream is None else None
-        self.updater = Updater(self, job, index, blocks, self.loss)
-        self.rule = Rule(blocks, early=self.schedule.early, fits=not self.updater.fits_before)
-        if self.config.mixing.controller == "corrected":
-            self.rule = (
-                Exact(blocks, early=True, fits=False)
-                if self.loss
-                else Corrected(job, index, blocks)
-            )
-        self._rule_file = job.rule_file(index)
+        self.rule = job.rule_of(index, blocks)
+        self.flight = InFlight(blocks, self.inbox, self.rule.questions)
+        self.stashes, self.forwarded = self.flight.stashes, 0
+        self.updater = Updater(self, job, index, blocks, self.loss, self.flight)
         self.readback = Readback(blocks)
-        self.forwarded, self.applied = 0, Due(0, 0, 0)
-        self.stashes: dict[int, Stash] = {}
+        self._rule_file = job.rule_file(index)
+        self._saved: dict[str, Saved] = {block.name: block for block in blocks}
+        if self.loss and self.loss.weights:
+            self._saved[LOSS_FILE] = self.loss.weights
+        self._saved |= {self._rule_file: SavedRule(self.rule), name_of(index): self.flight}
         self._chunks: dict[int, deque[m.Activation]] = defaultdict(deque)
         self._stream: Stash | None = None  # of the inference requests under way
         self._saved_step: int | None = None
 
     def advance(self) -> Waiting[None]:
-        """One step. The mixed backward pass is linear in its sources, so a batch's gradient can
-        be cut into parts, each applied as it becomes known. For three groups at lag 1, these are
-        the batches whose parts are applied at step t:
-
-                     forward, own    near     late
-            group 0       t          t - 1    t - 3
-            group 1       t          t - 1    t - 2
-            group 2       t                   t - 1
-        """
-        rule, span = self.rule, self.profiler.span
+        """One step. A backward pass is linear in the gradient that it starts from, so a batch's
+        gradient can be cut into parts, each applied as it becomes known. `Schedule` says when."""
+        rule, flight, span = self.rule, self.flight, self.profiler.span
+        rule.step, rule.metrics = self.step, {}
         due = yield from self._due()
         self.readback.settle()
         touched = []
 
         # 1. Forward: `meanwhile` sends each chunk on as it comes.
-        for stash in self._between(self.applied.own, due.own):
+        for stash in flight.between(flight.applied.own, due.own):
             yield from self.until(partial(self._is_whole, stash))
             touched.append(stash)
             # 2. Own part: this group's synthetic gradient, which goes upstream at once.
@@ -90,30 +73,35 @@ class Group(Node):
                 stash.close()
                 at_input = rule.own_part(stash)
                 if self.schedule.early and stash.asked:
-                    self._send_up(m.Synthetic(stash.step, at_input))
-            if not stash.wanted:
-                del self.stashes[stash.step]
+                    self._send_up(m.Synthetic(stash.step, at_input or ()))
+                flight.labels += [stash.counted] * rule.has_head
+                if not stash.wanted:
+                    self._retire(stash)
 
         # 3. Near part: the synthetic gradient from the next group.
         if self.schedule.early and self.downstream is not None:
-            for stash in self._between(self.applied.near, due.near):
+            for stash in flight.between(flight.applied.near, due.near):
                 synthetic = yield from self.expect(m.Synthetic, stash.step)
                 touched.append(stash)
                 with span("near part", stash.step):
-                    stash.kept = rule.near_part(stash, self._here(synthetic.gradients))
-                if Reply.TRUE not in (stash.asked, stash.wanted):
-                    del self.stashes[stash.step]
+                    stash.kept = rule.near_part(stash, self._here(synthetic.gradients)) or ()
+                    if Reply.TRUE not in (stash.asked, stash.wanted):
+                        self._retire(stash)
 
         # 4. Late part: the rest of the true gradient.
-        for stash in self._between(self.applied.late, due.late):
-            if self.updater.fits_before:
+        for stash in flight.between(flight.applied.late, due.late):
+            if rule.rehearses:
                 yield from self._rehearse(stash)
             true = yield from self._from_above(stash, m.TrueGradient)
-            touched.append(self.stashes.pop(stash.step))
+            touched.append(stash)
             with span("late part", stash.step):
-                at_input = add_gradients(rule.late_part(stash, true), stash.kept)
+                answers = opinions.answer(stash, true.answers, rule, self.loss)
+                at_input = add_gradients(rule.late_part(stash, true.gradients) or (), stash.kept)
+                counted = true.counted or stash.counted
                 if stash.asked == Reply.TRUE:
-                    self._send_up(m.TrueGradient(stash.step, at_input))
+                    self._send_up(m.TrueGradient(stash.step, at_input, counted, answers))
+                flight.labels += [counted] * (not rule.has_head)
+                self._retire(stash)
 
         # 5. One optimiser step on what the rule makes of the parts.
         with span("update", self.step):
@@ -121,12 +109,11 @@ class Group(Node):
         yield from self.updater.step(factor, last=not self.stashes and self.step >= self.forwarded)
 
         with span("update", self.step):
-            staleness = self.step - (due.late - 1) if due.late > self.applied.late else None
-            self.applied = Due(*map(max, self.applied, due))
-            statistics, gauges = self.readback.take(touched)
-            statistics[self.blocks[-1].name] |= rule.statistics()
+            staleness = self.step - (due.late - 1) if due.late > flight.applied.late else None
+            flight.applied = Due(*map(max, flight.applied, due))
+            statistics, gauges = self.readback.take(touched, rule.metrics)
             report = m.Report(
-                self.step, self.index, statistics, self.applied[1:], staleness, gauges
+                self.step, self.index, statistics, flight.applied[1:], staleness, gauges
             )
             self.send(COORDINATOR, report)
         self.step += 1
@@ -160,6 +147,8 @@ class Group(Node):
                 if self.upstream is None:
                     self.profiler.stall(self.step)
                 self.stashes[self.step] = Stash(self.blocks, self.step, ahead=self.updater.delay)
+                self.stashes[self.step].questions += self.rule.questions
+                self.rule.questions.clear()
                 self.forwarded += 1
                 self.meanwhile()
                 yield from self.advance()
@@ -191,26 +180,32 @@ class Group(Node):
             outputs = stash.forward(inputs, batch.packing) if inputs else ()
             stash.ended, stash.asked = chunk.last, chunk.reply
             stash.wanted = self.rule.wants(stash.step, chunk.reply)
+            stash.questions += self._here(chunk.questions)
             if self.downstream is not None:
                 passed_on = m.Activation(
-                    stash.step, replace(batch, inputs=Nest(outputs)), chunk.last, stash.wanted
+                    stash.step,
+                    replace(batch, inputs=Nest(outputs)),
+                    chunk.last,
+                    stash.wanted,
+                    opinions.pass_on(stash, self.index) if chunk.last else (),
                 )
                 self.send(self.downstream, passed_on)
             elif outputs and batch.targets is None:
                 self.send(COORDINATOR, m.Output(stash.step, outputs))
         if chunk.last:
-            targets = batch.targets if self.loss or self.rule.takes_loss else None
+            targets = batch.targets if self.loss or self.rule.needs_targets else None
             stash.labels = replace(batch, inputs=Nest(), targets=targets or stash.labels.targets)
             self._take_loss(stash)
 
     def _is_whole(self, stash: Stash) -> bool:
-        has_targets = stash.seed is not None or stash.labels.targets is not None
-        return stash.ended and (has_targets or not self.rule.takes_loss)
+        has_targets = stash.own_gradient is not None or stash.labels.targets is not None
+        return stash.ended and (has_targets or not self.rule.needs_targets)
 
     def _take_loss(self, stash: Stash) -> None:
         if self.loss and stash.ended and stash.labels.targets:
             with self.profiler.span("loss", stash.step):
-                stash.seed, metrics = self.loss.gradient(stash.output(), stash.step)
+                stash.own_gradient, metrics = self.loss.gradient(stash.output(), stash.step)
+                stash.counted = float(metrics.pop(LABELS, 0))
                 if not self.blocks[-1].mixer:
                     stash.labels = replace(stash.labels, targets=None)
                 values = [value.detach()[None] for value in metrics.values()]
@@ -233,19 +228,24 @@ class Group(Node):
         if batch.targets:
             self._stream = None
 
-    def _from_above(
-        self, stash: Stash, kind: type[m.TrueGradient | m.FirstSweep]
-    ) -> Waiting[Gradients]:
+    def _from_above(self, stash: Stash, kind: type[_Back]) -> Waiting[_Back]:
         """The gradient at this group's output: the next group's message, or the loss's."""
         if stash.wanted < Reply.TRUE:
-            return ()
+            return kind(stash.step, ())
         if self.downstream is not None:
-            return self._here((yield from self.expect(kind, stash.step)).gradients)
-        yield from self.until(lambda: stash.seed is not None)
-        return stash.seed or ()
+            return self._here((yield from self.expect(kind, stash.step)))
+        yield from self.until(lambda: stash.own_gradient is not None)
+        return kind(stash.step, stash.own_gradient or ())
+
+    def _retire(self, stash: Stash) -> None:
+        """The batch's gradient is complete, so any predictors can learn from it."""
+        del self.stashes[stash.step]
+        stash.observe()
+        if not self.rule.rehearses:
+            stash.fit()
 
     def _due(self) -> Waiting[Due]:
-        due, order = self.schedule.fixed(self.step, self.forwarded), self.config.schedule.order
+        due, order = self.schedule.fixed(self.step, self.forwarded), self.schedule.order
         if order == "replay":
             return self.schedule.replayed(due, self._began.record, self.step - self._began.step)
         if order == "eager":
@@ -256,14 +256,16 @@ class Group(Node):
                 for kind in (m.Synthetic, m.TrueGradient)
             )
             if self.downstream is None:
-                waiting = (step for step, stash in self.stashes.items() if stash.seed is None)
+                waiting = (
+                    step for step, stash in self.stashes.items() if stash.own_gradient is None
+                )
                 true = next(waiting, self.forwarded)
             return self.schedule.eager(due, synthetic, true)
         return due
 
     def _rehearse(self, stash: Stash) -> Waiting[None]:
         """For "fit before": a first sweep, only to fit the predictors to this very batch."""
-        gradients = yield from self._from_above(stash, m.FirstSweep)
+        gradients = (yield from self._from_above(stash, m.FirstSweep)).gradients
         with self.profiler.span("first sweep", self.step):
             self._send_up(m.FirstSweep(self.step, stash.backward(gradients, own=True, learn=False)))
             stash.fit()
@@ -275,25 +277,11 @@ class Group(Node):
         self._began = yield from self.expect(m.Begin)
         files = {file.name: file.data for file in self.inbox.pop(m.File, ())}
         self.step = self.forwarded = self._began.step
-        self.applied = Due(self.step, self.step, self.step)
-        for block in self.blocks if files else ():
-            block.restore(unpack_state(files[block.name], BlockState, self.device))
-        if self.loss and self.loss.weights and LOSS_FILE in files:
-            self.loss.weights.restore(unpack_state(files[LOSS_FILE], WeightsState, self.device))
-        if isinstance(self.rule, Corrected) and self._rule_file in files:
-            self.rule.restore(unpack_state(files[self._rule_file], CorrectedState, self.device))
-        elif isinstance(self.rule, Corrected):
-            names = files.keys() & {block.name for block in self.rule.head.blocks}
-            self.rule.head.start_from(
-                {n: unpack_state(files[n], BlockState, self.device) for n in names}
-            )
-        if name_of(self.index) in files:
-            flight = unpack_state(files[name_of(self.index)], InFlight, self.device)
-            self.applied = flight.applied
-            self.stashes = {s.step: Stash.restore(self.blocks, s) for s in flight.stashes}
-            # Gradients from this run's neighbours can only follow `Done`.
-            self.inbox[m.Synthetic] += flight.synthetic
-            self.inbox[m.TrueGradient] += flight.true
+        self.flight.applied = Due(self.step, self.step, self.step)
+        restore(self._saved, files, self.device)
+        if (head := self.rule.head) and self._rule_file not in files:
+            names = files.keys() & {block.name for block in head.blocks}
+            head.start_from({n: unpack_state(files[n], BlockState, self.device) for n in names})
         self.send(COORDINATOR, m.Done(self.step))
 
     def _save(self, order: m.Save) -> Waiting[None]:
@@ -305,15 +293,7 @@ class Group(Node):
         self.meanwhile()
         yield from self.until(lambda: all(stash.ended for stash in self.stashes.values()))
         with self.profiler.span("checkpoint", self.step):
-            stashes = [stash.state() for stash in self.stashes.values()]
-            waiting = list(self.inbox[m.Synthetic]), list(self.inbox[m.TrueGradient])
-            states: dict[str, object] = {block.name: block.state() for block in self.blocks}
-            states[name_of(self.index)] = InFlight(self.applied, stashes, *waiting)
-            if self.loss and self.loss.weights:
-                states[LOSS_FILE] = self.loss.weights.state()
-            if isinstance(self.rule, Corrected):
-                states[self._rule_file] = self.rule.state()
-            self._send_files(order.step, states)
+            self._send_files(order.step, {k: part.state() for k, part in self._saved.items()})
         self._saved_step = self.step
 
     def _finish(self, order: m.Finish) -> Waiting[None]:
@@ -326,11 +306,9 @@ class Group(Node):
 
     def _send_files(self, step: int, states: dict[str, Any]) -> None:
         for name, state in states.items():
-            self.send(COORDINATOR, m.File(step, name, pack_state(state, name, step)))
+            if state:
+                self.send(COORDINATOR, m.File(step, name, pack_state(state, name, step)))
         self.send(COORDINATOR, m.Done(step))
-
-    def _between(self, start: int, stop: int) -> list[Stash]:
-        return [self.stashes[step] for step in range(start, stop) if step in self.stashes]
 
     def _send_up(self, message: m.Message) -> None:
         if self.upstream is not None:

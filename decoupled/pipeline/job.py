@@ -1,7 +1,8 @@
 """A config made concrete: its blocks and loss, and which group holds which."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from msgspec import Struct
@@ -10,16 +11,23 @@ from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.plan import Network, Plan
 from decoupled.blocks.signature import Signature
 from decoupled.config import Config, import_factory
+from decoupled.config.registry import RULES
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
-from decoupled.losses.loss import Loss, LossSpec, make_loss
-from decoupled.mixing.controllers import controller_class
+from decoupled.losses.loss import Loss, LossSettings, LossSpec, make_loss
+from decoupled.losses.reinforce import BanditLoss
 from decoupled.networks.planning import plan_network
-from decoupled.optimisation.optimisers import check_optimiser
+from decoupled.optimisation.rates import rate_schedule
+from decoupled.optimisation.recipes import check_recipe
+from decoupled.pipeline.contexts import context_of, recipe_of
 from decoupled.pipeline.schedule import Due, Schedule
 from decoupled.pipeline.topology import Topology
-from decoupled.sparsenet.kernels import choose_kernel
-from decoupled.splitting.custom import plan_custom
+from decoupled.rules.local_head import LocalHead, head_context, head_rate, users_head
+from decoupled.rules.predicted.head import HeadMixer
+from decoupled.rules.registry import make_rule
+from decoupled.rules.rule import Place, Rule
+from decoupled.sparsenet.block import kernel_of
+from decoupled.splitting.custom import ModelSource, plan_custom
 from decoupled.splitting.local_heads import choose_copies
 from decoupled.splitting.partition import split_blocks
 from decoupled.tasks.task import Task
@@ -38,6 +46,8 @@ class Outline(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Job:
+    """Makes any part of a run. It is the last place that reads the whole config."""
+
     config: Config
     outline: Outline
 
@@ -56,10 +66,22 @@ class Job:
         return [plan.name for plan in self.plans(group)]
 
     @cached_property
+    def rule(self) -> Rule:
+        """One that belongs to no group, to be asked what it needs."""
+        return make_rule(self.config.mixing)
+
+    @cached_property
+    def rate(self) -> Callable[[int], float]:
+        """The factor on the learning rates at each batch."""
+        at_step = rate_schedule(self.config.optimiser, self.config.steps)
+        batches = self.outline.batches
+        return lambda batch: at_step(batch // batches)
+
+    @cached_property
     def local_heads(self) -> list[tuple[int, ...]]:
-        """Under `corrected`, for each group but the last, the blocks that its head copies."""
+        """For each group that has a local head, the blocks that the head copies."""
         mixing, kind, topology = self.config.mixing, self.config.model.kind, self.topology
-        if mixing.controller != "corrected":
+        if not self.rule.has_head:
             return []
         if mixing.local_head != "copy":
             return [()] * topology.last
@@ -70,18 +92,23 @@ class Job:
 
     def rule_file(self, group: int) -> str:
         """Named for the group's blocks, so that no other split takes it for its own."""
-        blocks = self.topology.blocks(group)
-        return f"corrected-{blocks[0]}-{blocks[-1]}"
+        blocks, name = self.topology.blocks(group), self.config.mixing.controller
+        return f"{name if name in RULES else 'rule'}-{blocks[0]}-{blocks[-1]}"
+
+    def has_loss(self, group: int) -> bool:
+        """Whether a group runs the loss, on the network's output or on its local head's."""
+        return group == self.topology.last or self.rule.has_head
 
     def schedule(self, group: int) -> Schedule:
-        settings, is_corrected = self.config.schedule, self.config.mixing.controller == "corrected"
+        settings, waits = self.config.schedule, self.rule.needs_targets
         lag, below = settings.lag, self.topology.last - group
-        at_once = is_corrected and not self.outline.late_targets
+        at_once = waits and not self.outline.late_targets
         loss = (0 if at_once else lag) if settings.loss_lag == "auto" else settings.loss_lag
-        if is_corrected:
-            return Schedule(Due(loss, loss + lag, loss + lag * below), early=True)
-        own = lag * self.outline.chunked  # such a batch is still arriving when the next begins
-        return Schedule(Due(own, lag, max(loss, own) + lag * below), settings.early and lag > 0)
+        # A batch that comes in chunks is still arriving when the next ones begin.
+        own = max(lag * self.outline.chunked, loss * waits)
+        ages = Due(own, own * waits + lag, max(loss, own) + lag * below)
+        early = self.rule.is_early and (waits or (settings.early and lag > 0))
+        return Schedule(ages, early, settings.order)
 
     @property
     def in_flight(self) -> int:
@@ -93,26 +120,63 @@ class Job:
         """A group's blocks, or all."""
         numbers = self.topology.blocks(group)
         blocks = [self.network.plans[n].build(self.context(n, device)) for n in numbers]
-        if blocks[-1].context.is_head:
-            blocks[-1].mixer = self.loss(device).predictor()
+        for block in blocks:
+            self.rule.equip(block)
+        mixing, head = self.config.mixing, blocks[-1]
+        if head.context.is_head and mixing.head != "none":
+            routines = kernel_of(head.context).routines
+            head.mixer = HeadMixer(mixing, self.config.loss.entropy, routines)
         return blocks
 
+    def rule_of(self, group: int, blocks: Sequence[Block]) -> Rule:
+        rule, schedule = make_rule(self.config.mixing), self.schedule(group)
+        place = Place(group, len(self.topology.groups), *schedule.ages, schedule.early)
+        has_head = group < len(self.local_heads)
+        rule.join(place, blocks, self._head(group, blocks[0].context.device) if has_head else None)
+        return rule
+
     def loss(self, device: torch.device) -> Loss:
-        head = self.context(self.topology.blocks()[-1], device)
-        return make_loss(self.outline.loss, head, self.network.unflatten)
+        config, head = self.config, self.context(self.topology.blocks()[-1], device)
+        by = config.optimiser.accumulate_by
+        settings = LossSettings(
+            config.loss,
+            config.task.kind,
+            config.runtime.loss_device,
+            is_predicted=config.mixing.head != "none",
+            accumulate_by=by if by == "labels" or config.optimiser.accumulate > 1 else None,
+        )
+        return make_loss(self.outline.loss, head, self.network.unflatten, settings)
 
     def context(self, number: int, device: torch.device) -> BlockContext:
         config, topology = self.config, self.topology
-        kernel = choose_kernel(config.runtime.kernel, device, getattr(torch, config.runtime.dtype))
-        is_head = number == topology.blocks()[-1]
+        is_head, is_late = (
+            number == topology.blocks()[-1],
+            number not in topology.blocks(topology.last),
+        )
         cut_off = config.optimiser.lr == 0 or (is_head and config.model.detach_head)
-        name, ends_group = self.network.plans[number].name, number + 1 in self._starts
-        return BlockContext(
-            name, config, device, kernel, is_head, ends_group, number > 0 and not cut_off
+        context = context_of(config, self.network.plans[number].name, device, is_head=is_head)
+        return replace(
+            context,
+            recipe=replace(context.recipe, momentum=self.rule.momentum if is_late else 1.0),
+            retains=self.rule.retains,
+            ends_group=number + 1 in self._stops,
+            passes_down=number > 0 and not cut_off,
         )
 
+    def _head(self, group: int, device: torch.device) -> LocalHead:
+        mixing, is_ppo = self.config.mixing, self.config.loss.is_ppo
+
+        def context(number: int) -> BlockContext:
+            original = self.context(number, device)
+            return head_context(original, head_rate(mixing, original.recipe.lr, is_ppo=is_ppo))
+
+        blocks = [self.network.plans[n].build(context(n)) for n in self.local_heads[group]]
+        own = replace(context(self.topology.blocks()[-1]), name=f"local head {group}")
+        make = partial(users_head, mixing.local_head, group, self.outline.signature.outputs, own)
+        return LocalHead(blocks, make, self.loss(device).for_local_head(), self.rate)
+
     @cached_property
-    def _starts(self) -> set[int]:
+    def _stops(self) -> set[int]:
         return {self.topology.blocks(group).stop for group in self.topology.groups}
 
     def __getstate__(self) -> dict[str, object]:
@@ -131,19 +195,26 @@ def make_job(config: Config, task: Task) -> Job:
     job = Job(config, Outline(topology, signature, task.loss, *timing))
     vars(job)["network"] = network
 
-    if config.mixing.head != "none" and not job.loss(torch.device("cpu")).predictor():
+    by_labels = config.optimiser.accumulate_by == "labels"
+    loss = job.loss(torch.device("cpu")) if by_labels or config.mixing.head != "none" else None
+    if config.mixing.head != "none" and not isinstance(loss, BanditLoss):
         raise InputError(f"mixing.head = {config.mixing.head!r} is for the bandit; set it to none")
-    if config.mixing.has_predictors:
-        controller_class(config.mixing.controller)
-    if config.mixing.controller == "corrected" and task.chunked:
-        raise InputError("mixing.controller = 'corrected' learns episodes with loss.kind = 'ppo'")
+    if by_labels and not (loss and loss.counts_labels):
+        raise InputError("optimiser.accumulate_by = 'labels' needs a supervised task")
+    if job.rule.has_head and task.chunked:
+        raise InputError(
+            f"mixing.controller = {config.mixing.controller!r} has local heads, "
+            "which learn episodes only with loss.kind = 'ppo'"
+        )
     if config.mixing.local_head == "linear" and not task.outputs:
         raise InputError("mixing.local_head = 'linear' needs a built-in task; give a function")
     if ":" in config.mixing.local_head:
         import_factory(config.mixing.local_head, "mixing.local_head")
-    check_optimiser(config)
+    rate_schedule(config.optimiser, config.steps)
+    check_recipe(recipe_of(config))
     return job
 
 
 def _plan(config: Config, signature: Signature) -> Network:
-    return plan_custom(config, signature) or plan_network(config.model, signature)
+    origin = ModelSource(config.model.kind, config.seed, config.runtime)
+    return plan_custom(origin, signature) or plan_network(config.model, signature)

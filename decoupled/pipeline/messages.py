@@ -1,21 +1,12 @@
 """Everything that crosses a link."""
 
-from enum import IntEnum
-
 from msgspec import Struct
 from torch import Tensor
 
 from decoupled.batch import Batch, Nest
+from decoupled.blocks.stash import Question, Reply
 from decoupled.pipeline.gauges import Gauges
 from decoupled.tensors import Gradients, Tensors
-
-
-class Reply(IntEnum):
-    """What a group asks of the next one for a batch."""
-
-    NOTHING = 0
-    NEAR = 1  # `Synthetic`
-    TRUE = 2  # `Synthetic`, and later `TrueGradient`
 
 
 class _Message(Struct, frozen=True, tag=True, eq=False):
@@ -31,6 +22,7 @@ class Activation(_Message, frozen=True):
     batch: Batch
     last: bool
     reply: Reply = Reply.NOTHING
+    questions: tuple[Question, ...] = ()
 
 
 class Inference(_Message, frozen=True):
@@ -50,6 +42,8 @@ class Norms(_Message, frozen=True):
 
 
 class Synthetic(_Message, frozen=True):
+    """What the sender's own part left at its input."""
+
     gradients: Gradients
 
 
@@ -57,6 +51,8 @@ class TrueGradient(_Message, frozen=True):
     """The rest of the gradient, beyond `Synthetic`."""
 
     gradients: Gradients
+    counted: float = 0.0  # as in `Stash`
+    answers: tuple[Gradients, ...] = ()  # to the questions that came with the batch
 
 
 class FirstSweep(_Message, frozen=True):

@@ -1,40 +1,47 @@
 """A step's one read-back to the host: λ, trust, and sums that show a NaN."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.errors import FatalError
 from decoupled.pipeline.copies import Copier, Download
 from decoupled.pipeline.gauges import Gauges, Statistics
-from decoupled.pipeline.stash import Stash
+from decoupled.tensors import Named
 
 CHECKS = ("output", "gradient")
 
 
-def read_back(values: Tensor) -> list[float]:
-    return values.tolist()
-
-
 class Readback:
-    """A group on a GPU does not wait for a step's statistics. They go to the coordinator as a
-    tensor, and the mixers, which may branch on theirs, get them just before they next could."""
+    """Collects a group's statistics at the end of each step.
+
+    A group on a GPU does not wait for them. They go to the coordinator as a tensor, and each
+    mixer reads its own just before it is next used.
+    """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks, self._copier = blocks, Copier(blocks[0].context.device)
         self._pending: tuple[Gauges, Download] | None = None
 
-    def take(self, stashes: Iterable[Stash]) -> tuple[Statistics, Gauges | None]:
-        """At the end of a step: what is known, and what must still be added to it."""
+    def take(
+        self, stashes: Iterable[Stash], metrics: Mapping[str, float | Tensor]
+    ) -> tuple[Statistics, Gauges | None]:
+        """At the end of a step: what is known, and what must still be added to it. A rule's
+        `metrics` go under the name of the group's last block."""
+        last = self._blocks[-1]
+        tensors = {k: v for k, v in metrics.items() if isinstance(v, Tensor)}
+        known = {k: float(v) for k, v in metrics.items() if k not in tensors}
+        gauges = _gather(self._blocks, stashes, tensors)
         if not self._copier.on_gpu:
-            return read_statistics(self._blocks, stashes), None
-        gauges = _gather(self._blocks, stashes)
+            statistics = _show_mixers(self._blocks, gauges)
+            return statistics | {last.name: statistics[last.name] | known}, None
         if gauges and any(block.mixer for block in self._blocks):
             self._pending = gauges, self._copier.download([gauges.values])
-        return {block.name: {} for block in self._blocks}, gauges
+        return {block.name: {} for block in self._blocks} | {last.name: known}, gauges
 
     def settle(self) -> None:
         """Before a mixer is next used or saved. By then the next forward pass is launched."""
@@ -45,7 +52,7 @@ class Readback:
 
 def read_statistics(blocks: Sequence[Block], stashes: Iterable[Stash]) -> Statistics:
     """At once, which on a GPU waits for all that has been launched."""
-    return _show_mixers(blocks, _gather(blocks, stashes))
+    return _show_mixers(blocks, _gather(blocks, stashes, {}))
 
 
 def require_finite(statistics: Statistics, step: int) -> None:
@@ -61,8 +68,9 @@ def require_finite(statistics: Statistics, step: int) -> None:
             )
 
 
-def _gather(blocks: Sequence[Block], stashes: Iterable[Stash]) -> Gauges | None:
-    wanted: list[tuple[tuple[str, str], Tensor]] = []
+def _gather(blocks: Sequence[Block], stashes: Iterable[Stash], metrics: Named) -> Gauges | None:
+    name, dtype = blocks[-1].name, blocks[-1].context.dtype
+    wanted = [((name, key), value.reshape(()).to(dtype)) for key, value in metrics.items()]
     for block in blocks:
         gauges = block.mixer.gauges() if block.mixer else {}
         wanted += [((block.name, name), value) for name, value in gauges.items()]

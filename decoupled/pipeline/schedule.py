@@ -17,8 +17,17 @@ class Due(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
+    """For three groups at lag 1, these are the batches whose parts are applied at step t:
+
+             forward, own    near     late
+    group 0       t          t - 1    t - 3
+    group 1       t          t - 1    t - 2
+    group 2       t                   t - 1
+    """
+
     ages: Due  # how many steps after its forward pass a batch's part is applied
     early: bool  # otherwise all parts are merged into the late one
+    order: str = "fixed"  # `schedule.order`
 
     def fixed(self, step: int, forwarded: int) -> Due:
         """The batches whose parts are applied by the end of a step."""

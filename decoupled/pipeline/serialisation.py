@@ -37,7 +37,9 @@ def pack_state(state: object, name: str, step: int) -> Tensor:
     def strip(node: Any, path: str) -> Any:
         if isinstance(node, Tensor):
             node = dense(node)
-            flat = packed(node).cpu()
+            flat = packed(node.resolve_conj()).cpu()
+            is_split = flat.dtype is torch.complex128  # which safetensors does not know
+            flat = torch.view_as_real(flat) if is_split else flat
             address = flat.untyped_storage().data_ptr()
             tensors[path] = flat.clone() if address in seen else flat  # safetensors refuses aliases
             seen.add(address)
@@ -46,7 +48,8 @@ def pack_state(state: object, name: str, step: int) -> Tensor:
                 spoilt = ~flat.isfinite() if "/values/" in path else flat.isnan()
                 if spoilt.any():
                     raise FatalError(f"{name}{path} is NaN or infinite at step {step}")
-            return {_TENSOR: path, "shape": node.shape, "strides": node.stride()}
+            entry = {_TENSOR: path, "shape": node.shape, "strides": node.stride()}
+            return entry | ({"complex": True} if is_split else {})
         if isinstance(node, msgspec.Struct):
             node = msgspec.structs.asdict(node)
         if isinstance(node, dict):
@@ -63,6 +66,7 @@ def unpack_state(data: Tensor, kind: type[T], device: torch.device = _CPU) -> T:
     def fill(node: Any) -> Any:
         if isinstance(node, dict) and _TENSOR in node:
             flat = tensors[node[_TENSOR]].to(device, copy=True)
+            flat = torch.view_as_complex(flat) if node.get("complex") else flat
             tensor = flat.as_strided(node["shape"], node["strides"])
             if tensor.numel() != flat.numel():
                 raise ValueError(f"{node[_TENSOR]} does not fill its shape")

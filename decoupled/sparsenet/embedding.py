@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Packing
-from decoupled.blocks.block import Block, BlockContext, Tape
-from decoupled.optimisation.weights import Weights
+from decoupled.blocks.block import BlockContext, Tape
+from decoupled.sparsenet.block import KernelBlock
 from decoupled.sparsenet.kernels.routines import LEAK
 from decoupled.tensors import Gradients, Tensors, join
 
@@ -21,19 +21,19 @@ def orthogonal(draws: np.random.Generator, rows: int, columns: int) -> Tensor:
     return q if rows >= columns else q.T
 
 
-class Embedding(Block):
+class Embedding(KernelBlock):
     """Linear, LayerNorm, Linear, LeakyReLU."""
 
     def __init__(self, context: BlockContext, inputs: int) -> None:
-        width, draws, values = context.config.model.embedding, context.draws("weights"), {}
+        width, draws, values = context.model.embedding, context.draws("weights"), {}
         for k, fan_in in enumerate([inputs, width]):
             values[f"weight{k}"] = context.place(orthogonal(draws, width, fan_in))
             values[f"bias{k}"] = context.place(np.zeros(width))
-        super().__init__(context, Weights(values, context.optimiser()))
+        super().__init__(context, values)
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
         weights = (tape.values[name] for name in ("weight0", "bias0", "weight1", "bias1"))
-        output, *saved = self.context.kernel.routines.embed(inputs[0].flatten(1), *weights)
+        output, *saved = self.kernel.routines.embed(inputs[0].flatten(1), *weights)
         if tape.training:
             tape.saved.append(saved)
         return (output,)

@@ -8,27 +8,27 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Packing
-from decoupled.blocks.block import Block, BlockContext, Tape
-from decoupled.optimisation.weights import Weights
+from decoupled.blocks.block import BlockContext, Tape
+from decoupled.sparsenet.block import KernelBlock
 from decoupled.tensors import Gradients, Tensors, join
 
 
-class LinearHead(Block):
+class LinearHead(KernelBlock):
     """logits = K x / sqrt(features)."""
 
     def __init__(self, context: BlockContext, features: int, outputs: int) -> None:
-        deviation = (context.config.model.neuron_dim * context.config.model.parents) ** -0.5
+        deviation = (context.model.neuron_dim * context.model.parents) ** -0.5
         keys = context.draws("weights").normal(0, deviation, (outputs, features))
-        super().__init__(context, Weights({"keys": context.place(keys)}, context.optimiser()))
+        super().__init__(context, {"keys": context.place(keys)})
         self._scale = features**-0.5
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        affine = self.context.kernel.routines.affine
+        affine = self.kernel.routines.affine
         return (affine(tape.values["keys"], inputs[0].T, self._scale).T,)
 
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         assert gradients[0] is not None
-        at_keys, at_input = self.context.kernel.routines.affine_backward(
+        at_keys, at_input = self.kernel.routines.affine_backward(
             gradients[0].T,
             tape.values["keys"] if self.context.passes_down else None,
             tape.joined(tape.inputs).T if learn else None,
@@ -39,20 +39,20 @@ class LinearHead(Block):
         return () if at_input is None else (at_input.T,)
 
 
-class SlotHead(Block):
+class SlotHead(KernelBlock):
     """logit_a = Σ_s softmax_s(K_a x / sqrt(features)) (A_as x + b_as)."""
 
     def __init__(self, context: BlockContext, features: int, outputs: int) -> None:
-        slots, self._scale = context.config.model.head_slots, features**-0.5
+        slots, self._scale = context.model.head_slots, features**-0.5
         both = context.draws("weights").normal(0, self._scale, (2, outputs, slots, features))
         values = {
             "keys_and_maps": context.place(both),
             "biases": context.place(np.zeros(both.shape[1:3])),
         }
-        super().__init__(context, Weights(values, context.optimiser()))
+        super().__init__(context, values)
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        logits, *saved = self.context.kernel.routines.slot_logits(
+        logits, *saved = self.kernel.routines.slot_logits(
             inputs[0].T, tape.values["keys_and_maps"], tape.values["biases"]
         )
         if tape.training:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from decoupled.batch import Packing
 from decoupled.blocks.block import Block, BlockContext, Tape
-from decoupled.mixing.mixer import HiddenMixer
-from decoupled.mixing.predictors import NeuronPredictor
+from decoupled.optimisation.optimisers import Optimiser
+from decoupled.sparsenet.adam import optimiser_on
+from decoupled.sparsenet.block import kernel_of
 from decoupled.sparsenet.kernels import Signal, TimeStep, Trace, Wiring
 from decoupled.sparsenet.weights import NeuronWeights
 from decoupled.tensors import Gradients, Named, Tensors, join
@@ -36,33 +37,34 @@ class Carry:
 
 
 class SparseLayer(Block):
-    EPSILON = 1e-6
+    """Neurons that each read a few rows of their input, and mix affine maps of them."""
+
+    EPSILON = 1e-6  # as `Predictor.epsilon`
 
     def __init__(
         self, context: BlockContext, banks: Sequence[Tensor], sources: int, residual: bool
     ) -> None:
-        model = context.config.model
+        model = context.model
         placed = tuple(bank.to(context.device) for bank in banks)
         self.wiring = Wiring(placed, sources, model.neuron_dim, model.slots, residual)
-        flat = self._draw(context, predictor=False)
-        self._neurons = NeuronWeights(
-            flat, context.optimiser(), context.kernel, self.wiring, predictor=False
-        )
+        self.kernel, flat = kernel_of(context), self._draw(context, predictor=False)
+        optimiser = optimiser_on(self.kernel, context.recipe)
+        self._neurons = NeuronWeights(flat, optimiser, self.kernel, self.wiring, predictor=False)
+        self._wired = [self._neurons]
         super().__init__(
             context, self._neurons, {f"wiring{k}": bank for k, bank in enumerate(placed)}
         )
-        self._attach_predictor()
 
     @classmethod
     def first(cls, context: BlockContext, inputs: int) -> "SparseLayer":
-        model = context.config.model
+        model = context.model
         count = model.neuron_dim * model.parents
         rows = draw_distinct(context.draws("wiring"), model.width, inputs, count)
         return cls(context, [rows], inputs, residual=False)
 
     @classmethod
     def later(cls, context: BlockContext) -> "SparseLayer":
-        model = context.config.model
+        model = context.model
         parents = draw_distinct(context.draws("wiring"), model.width, model.width, model.parents)
         q = model.neuron_dim
         return cls(context, [rows_of(parents, q)], model.width * q, residual=True)
@@ -73,7 +75,7 @@ class SparseLayer(Block):
         return tape
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
-        output, trace = self.context.kernel.forward(
+        output, trace = self.kernel.forward(
             self.wiring, tape.values["neurons"], inputs[0].flatten(1).T, keep=tape.training
         )
         if tape.training:
@@ -87,13 +89,13 @@ class SparseLayer(Block):
             self._neurons.add_signal(Signal(traces, signal))
         if not self.context.passes_down:
             return ()
-        kernel, weights = self.context.kernel, tape.values["neurons"]
+        kernel, weights = self.kernel, tape.values["neurons"]
         pieces = zip(traces, signal.split_with_sizes([t.samples for t in traces], 2), strict=True)
         below = join([kernel.backward(self.wiring, weights, *piece) for piece in pieces], 1).T
         return (below.unflatten(1, tape.inputs[0][0].shape[1:]),)
 
     def view(self, tape: Tape) -> Sequence[Trace]:
-        tape.carry.joined = tape.carry.joined or self.context.kernel.join(tape.saved)
+        tape.carry.joined = tape.carry.joined or self.kernel.join(tape.saved)
         return tape.carry.joined
 
     def as_signal(self, output: Tensor) -> Tensor:
@@ -103,27 +105,18 @@ class SparseLayer(Block):
         """Stored wiring wins over drawn wiring, so that stored weights never depend on NumPy."""
         self.buffers = buffers
         banks = tuple(buffers[f"wiring{k}"] for k in range(len(buffers)))
-        self.wiring = self._neurons.wiring = dataclasses.replace(self.wiring, banks=banks)
-        if self.context.mixes:
-            self._predicting.wiring = self.wiring
+        self.wiring = dataclasses.replace(self.wiring, banks=banks)
+        for weights in self._wired:
+            weights.wiring = self.wiring
 
-    def _random_predictor(self) -> bool:
-        return self.context.config.mixing.controller in ("paper", "fixed")
-
-    def _attach_predictor(self) -> None:
-        context, wiring = self.context, self.wiring
-        if context.mixes:
-            if self._random_predictor():
-                flat = self._draw(context, predictor=True)
-            else:
-                flat = context.place(torch.zeros(wiring.size(predictor=True)))
-            optimiser = context.predictor_optimiser()
-            self._predicting = NeuronWeights(
-                flat, optimiser, context.kernel, wiring, predictor=True
-            )
-            predictor = NeuronPredictor(self._predicting, self.EPSILON)
-            self.mixer = HiddenMixer(predictor, wiring.neurons, flat, context.config.mixing)
-            self.mixer.controller.routines = context.kernel.routines
+    def predictor_neurons(self, optimiser: Optimiser, *, random: bool) -> NeuronWeights:
+        """Weights for a predictor that is wired as this layer is. Unless `random`, they are 0."""
+        if random:
+            flat = self._draw(self.context, predictor=True)
+        else:
+            flat = self.context.place(torch.zeros(self.wiring.size(predictor=True)))
+        self._wired.append(NeuronWeights(flat, optimiser, self.kernel, self.wiring, predictor=True))
+        return self._wired[-1]
 
     def _draw(self, context: BlockContext, *, predictor: bool) -> Tensor:
         """Normal(0, 1 / d)."""

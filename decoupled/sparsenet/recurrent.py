@@ -13,14 +13,15 @@ from decoupled.tensors import Gradients, Tensors, plus
 
 
 class RecurrentLayer(SparseLayer):
-    """Its source is its own last output, and under that the block below."""
+    """A layer whose neurons read its own last output, and the output of the block below."""
 
     EPSILON = 1e-12
+    rho = 0.0  # `mixing.rho`, which the rule that gives it a predictor sets
 
     @classmethod
     def on_embedding(cls, context: BlockContext) -> "RecurrentLayer":
         """Only the first neurons see the embedding. The others hold no weights for it."""
-        model, own = context.config.model, _parent_rows(context, "wiring")
+        model, own = context.model, _parent_rows(context, "wiring")
         size, seeing = model.width * model.neuron_dim, model.input_neurons
         embedding = torch.arange(size, size + model.embedding).expand(seeing, -1)
         banks = [torch.cat([own[:seeing], embedding], 1), own[seeing:]]
@@ -28,7 +29,7 @@ class RecurrentLayer(SparseLayer):
 
     @classmethod
     def on_layer(cls, context: BlockContext) -> "RecurrentLayer":
-        size = context.config.model.width * context.config.model.neuron_dim
+        size = context.model.width * context.model.neuron_dim
         rows = [_parent_rows(context, "wiring"), size + _parent_rows(context, "wiring below")]
         return cls(context, [torch.cat(rows, 1)], 2 * size, False)
 
@@ -36,7 +37,7 @@ class RecurrentLayer(SparseLayer):
         carry, below = tape.carry, inputs[0]
         before = None if carry.state is None else carry.state.shape[1]
         steps = [TimeStep(x.shape[0], rows) for x, rows in time_steps(below, packing, before)]
-        output, traces = self.context.kernel.forward_in_time(
+        output, traces = self.kernel.forward_in_time(
             self.wiring, tape.values["neurons"], carry.state, below.T, steps, keep=tape.training
         )
         carry.state = output[:, -steps[-1].samples :] if steps[1:] else output
@@ -57,7 +58,7 @@ class RecurrentLayer(SparseLayer):
             g = predicted.new_zeros(predicted.shape)
         else:
             return ()
-        mixed, below = self.context.kernel.backward_in_time(
+        mixed, below = self.kernel.backward_in_time(
             self.wiring, weights, tape.saved, tape.carry.steps, g, schedule, predicted
         )
         if prediction:
@@ -71,23 +72,19 @@ class RecurrentLayer(SparseLayer):
     def lambda_schedule(self, last: Tensor, length: int) -> list[Tensor]:
         """Going back in time, a neuron's λ rises by rho times its children's mean 1 - λ: their
         predictions are already in its gradient."""
-        rho = self.context.config.mixing.rho
-        return self.context.kernel.schedule(last, self._children, rho, length)
+        return self.kernel.schedule(last, self._children, self.rho, length)
 
     @cached_property
     def _children(self) -> Tensor:
         """[neuron, child]: a row is the mean over that neuron's children, or zero."""
         q, width = self.wiring.q, self.wiring.neurons
-        count = self.context.config.model.parents * q
+        count = self.context.model.parents * q
         parents = torch.cat([bank[:, :count:q] for bank in self.wiring.banks]) // q
         reads = self.weights.values["neurons"].new_zeros(width, width).scatter_(1, parents, 1.0)
         return reads.T / reads.sum(0).clamp(min=1)[:, None]
 
-    def _random_predictor(self) -> bool:
-        return False
-
 
 def _parent_rows(context: BlockContext, purpose: str) -> Tensor:
-    model = context.config.model
+    model = context.model
     parents = draw_distinct(context.draws(purpose), model.width, model.width, model.parents)
     return rows_of(parents, model.neuron_dim)

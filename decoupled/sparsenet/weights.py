@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from decoupled.optimisation.optimisers import KernelAdam, Optimiser
+from decoupled.optimisation.optimisers import Optimiser
 from decoupled.optimisation.weights import Weights
+from decoupled.sparsenet.adam import KernelAdam
 from decoupled.sparsenet.kernels import Kernel, Signal, Wiring
 from decoupled.tensors import Named
 
@@ -26,6 +27,7 @@ class NeuronWeights(Weights):
     ) -> None:
         super().__init__({"neurons": flat}, optimiser)
         self.kernel, self.wiring, self._predictor = kernel, wiring, predictor
+        self.as_matrices = wiring.matrices
         self._signals: list[Signal] = []
 
     def add_signal(self, signal: Signal) -> None:

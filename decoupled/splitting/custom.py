@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from msgspec.msgpack import encode
@@ -19,8 +19,9 @@ from decoupled.blocks.plan import Network, Plan
 from decoupled.blocks.signature import Signature
 from decoupled.capture.copying import copy_model
 from decoupled.capture.python_state import MARK, load_python_state
-from decoupled.config import Config, import_factory
+from decoupled.config import import_factory
 from decoupled.config.factories import LENT
+from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.processes import return_freed_memory
 from decoupled.seeds import generator, seeded
@@ -30,6 +31,14 @@ from decoupled.tensors import Named, Tensors
 
 ModelLike = nn.Module | Iterable[nn.Module]
 _FLOATS = (torch.float32, torch.float64)
+
+
+class ModelSource(NamedTuple):
+    """Where a user's model comes from, and how it is to be cut."""
+
+    kind: str  # `module:function`
+    seed: int
+    runtime: RuntimeConfig
 
 
 def as_model(model: ModelLike) -> nn.Module:
@@ -48,21 +57,21 @@ def as_model(model: ModelLike) -> nn.Module:
     return model
 
 
-def model_from_factory(config: Config) -> nn.Module | None:
+def model_from_factory(kind: str, seed: int) -> nn.Module | None:
     """None for a built-in network."""
-    if ":" not in config.model.kind:
+    if ":" not in kind:
         return None
-    factory = import_factory(config.model.kind, "model.kind")
-    with seeded(generator(config.seed, "model")):
+    factory = import_factory(kind, "model.kind")
+    with seeded(generator(seed, "model")):
         return as_model(factory())
 
 
-def plan_custom(config: Config, signature: Signature) -> Network | None:
+def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
     """None for a built-in network."""
-    if (model := model_from_factory(config)) is None:
+    if (model := model_from_factory(origin.kind, origin.seed)) is None:
         return None
-    source = _Source(_in_precision(model, config), model, config)
-    cutting = _cutting(source.model, config, signature)
+    source = _Source(_in_precision(model, origin), model, origin)
+    cutting = _cutting(source.model, origin, signature)
     plans: list[Plan] = [
         ModulePlan(
             step.name,
@@ -90,8 +99,7 @@ def forget_model(network: Network, *, is_child: bool, has_loss: bool) -> None:
     """
     if isinstance(builder := network.plans[0].build, _Builder):
         source = builder.source
-        has_loss |= source.config.mixing.controller == "corrected"  # for the local head
-        if is_child and source.config.model.kind in LENT:
+        if is_child and source.origin.kind in LENT:
             for parameter in source.given.parameters():
                 if parameter.is_floating_point() and (parameter.requires_grad or not has_loss):
                     blank = torch.full((), torch.nan, dtype=parameter.dtype)
@@ -136,7 +144,7 @@ def load_weights(model: ModelLike, blocks: dict[str, Named]) -> None:
 class _Source:
     model: nn.Module  # in the run's dtype
     given: nn.Module
-    config: Config
+    origin: ModelSource
 
 
 @dataclass(frozen=True)
@@ -153,17 +161,18 @@ class _Builder:
         step = cutting.steps[self.number]
         is_cast = self.gives_logits and step is cutting.steps[-1]
         run = partial(_cast, step, context.dtype) if is_cast else step
-        return ModuleBlock(context, module, run, spares_inputs=cutting.split is not None)
+        is_traced = cutting.split is not None
+        return ModuleBlock(context, module, run, spares_inputs=is_traced, autocasts=True)
 
 
 def _cast(step: Any, dtype: torch.dtype, module: nn.Module, inputs: Tensors) -> Tensors:
     return tuple(y.to(dtype) if y.is_floating_point() else y for y in step(module, inputs))
 
 
-def _in_precision(model: nn.Module, config: Config) -> nn.Module:
+def _in_precision(model: nn.Module, origin: ModelSource) -> nn.Module:
     """`runtime.dtype` converts a model that is all in another. Mixed dtypes are the model's own
     choice, and so are 16 bits, unless float64 is asked for."""
-    wanted = getattr(torch, config.runtime.dtype)
+    wanted = getattr(torch, origin.runtime.dtype)
     dtypes = {p.dtype for p in model.parameters() if p.is_floating_point()}
     if len(dtypes) != 1 or wanted in dtypes or (wanted is torch.float32 and dtypes - {*_FLOATS}):
         return model
@@ -173,14 +182,14 @@ def _in_precision(model: nn.Module, config: Config) -> nn.Module:
 _LAST: list[tuple[object, int, Signature, Cutting]] = []
 
 
-def _cutting(model: nn.Module, config: Config, signature: Signature) -> Cutting:
+def _cutting(model: nn.Module, origin: ModelSource, signature: Signature) -> Cutting:
     """Tracing is slow, so a job's later plans, and those of forked groups, take the first one's.
     Another job starts afresh, since the model may have changed."""
-    factory: Any = import_factory(config.model.kind, "model.kind")
+    factory: Any = import_factory(origin.kind, "model.kind")
     with suppress(TypeError):
         factory = weakref.ref(factory)
-    runtime = config.runtime
-    settings = config.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
+    runtime = origin.runtime
+    settings = origin.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
     key = factory, settings, encode(signature)
     for known, pid, first, cutting in _LAST:
         if known == key and (first is signature or pid != os.getpid()):

@@ -13,6 +13,7 @@ from decoupled.config.keys import Settings
 from decoupled.errors import InputError
 from decoupled.report.curves import Curves, read_curves
 from decoupled.report.gauges import TITLES
+from decoupled.rules.registry import make_rule
 from decoupled.studies.diagnosis import Finding, describe, diagnose
 
 POOR_HEAD = 0.3  # of the gradient explained
@@ -23,7 +24,7 @@ MUCH_CLIPPED, MUCH_KL = 0.3, 0.05
 def advise(path: Path, changes: Settings, batches: int) -> str:
     config, curves = RunFolder(path).config(changes), read_curves(path / "metrics.jsonl")
     mixing = config.mixing
-    is_measured = mixing.has_predictors or mixing.head != "none"
+    is_measured = make_rule(mixing).predicts or mixing.head != "none"
     if not (is_measured or curves.steps):
         raise InputError(f"{path} has logged no step, so there is nothing to diagnose")
     findings = diagnose(path, changes, batches) if is_measured else []
@@ -148,7 +149,7 @@ def _on_predictors(config: Config, findings: list[Finding]) -> Iterator[str]:
     elif helped := [finding.block for finding in active if finding.verdict == "helps"]:
         yield f"The mixed gradient has less error than the true one in {', '.join(helped)}."
         yield "Some of that may be the head's doing." if head else "Keep those predictors."
-    elif hidden and mixing.has_predictors:
+    elif hidden and make_rule(mixing).predicts:
         how = "make little difference" if active else "are not used"
         yield f"The hidden predictors {how}; mixing.controller=none saves their cost."
 

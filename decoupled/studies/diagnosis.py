@@ -16,6 +16,8 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from decoupled.blocks.block import Block, BlockState, Tape
+from decoupled.blocks.mixing import Prediction
+from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import newest_checkpoint
 from decoupled.config.keys import Settings
@@ -23,10 +25,8 @@ from decoupled.errors import InputError
 from decoupled.launcher.devices import device_of, prepare_process
 from decoupled.launcher.offline import play_through
 from decoupled.losses.loss import Loss
-from decoupled.mixing.mixer import Prediction
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.serialisation import unpack_state
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Task
 from decoupled.tensors import Gradients

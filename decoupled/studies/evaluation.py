@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy import stats
 
+from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import changed
 from decoupled.config.keys import Settings
@@ -20,9 +21,8 @@ from decoupled.launcher.memory import check_samples
 from decoupled.launcher.offline import play_through, trained_blocks
 from decoupled.losses.loss import Scores
 from decoupled.pipeline.coordinator import TASK_FILE
-from decoupled.pipeline.group import LOSS_FILE
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.stash import Stash
+from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.report.animation import maze_frame, save_animation
 from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.episodes import EpisodeTask

@@ -16,7 +16,7 @@ from decoupled.studies.tables import RESULTS, write_csv
 
 Row = dict[str, Any]
 _FROM_SUMMARY = ("mean_score", "final_score", "samples", "seconds", "final_loss", "env_steps")
-_OUTCOME = ("status", *_FROM_SUMMARY, "controller", "error")
+_OUTCOME = ("status", *_FROM_SUMMARY, "controller", "staleness", "error")
 _COLUMNS = ("method", "seed", *_OUTCOME, "run")
 
 
@@ -80,4 +80,6 @@ class Results:
         status, steps = summary.get("status"), self._entries[name].config.steps
         if not status or (status == "finished" and summary.get("steps") != steps):
             return row | {"status": "unfinished"}
+        ages = (age for line in folder.metrics() for age in line.get("lag", {}).values())
+        row["staleness"] = max(ages, default=None)  # the oldest true gradient that was applied
         return row | {key: summary.get(key) for key in ("status", *_FROM_SUMMARY, "error")}

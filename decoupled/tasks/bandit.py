@@ -37,7 +37,7 @@ class Bandit(Task):
         task = cls(train, test, config.task, config.seed, getattr(torch, config.runtime.dtype))
         task.outputs = int(train.labels.max()) + 1
         options = msgspec.to_builtins(Categorical([task.outputs]))
-        task.loss = LossSpec.of(BanditLoss, config, options)
+        task.loss = LossSpec.of(BanditLoss, config.loss.kind, options)
         return task
 
     def play(self, step: int) -> Play:

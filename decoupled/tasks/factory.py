@@ -39,4 +39,4 @@ def episode_task(config: Config, factory: EnvFactory | None = None) -> EpisodeTa
         config.recovery.timeout,
     )
     kind = PPOTask if config.loss.is_ppo else ReinforceTask
-    return kind(settings, factory, model_from_factory(config))
+    return kind(settings, factory, model_from_factory(config.model.kind, config.seed))

@@ -147,7 +147,7 @@ def supervised_task(
     dtype = None if is_users else getattr(torch, config.runtime.dtype)
     form = Form(first, criterion.loss is own_loss, takes_labels, dtype)
 
-    task = SupervisedTask(data, test, form, criterion, criterion.spec(config))
+    task = SupervisedTask(data, test, form, criterion, criterion.spec(config.loss.kind))
     if classes:
         task.outputs, task.positions = classes, tuple(form.split(first)[1].shape[1:])
     if test is None:

@@ -7,10 +7,13 @@ from torch import nn
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.errors import InputError
-from decoupled.optimisation.optimisers import check_optimiser, make_optimiser
+from decoupled.optimisation.optimisers import make_optimiser
 from decoupled.optimisation.rates import rate_schedule
+from decoupled.optimisation.recipes import check_recipe
 from decoupled.optimisation.weights import Weights, WeightsState
+from decoupled.pipeline.contexts import recipe_of
 from decoupled.pipeline.serialisation import pack_state, unpack_state
+from decoupled.sparsenet.adam import optimiser_on
 from decoupled.sparsenet.kernels import Wiring, choose_kernel
 from tests.helpers import CPU, bits, small
 
@@ -23,8 +26,8 @@ def draw(shapes, seed):
 
 
 def weights_of(values, settings, from_torch=False):
-    config = load_config(None, settings)
-    optimiser = make_optimiser(config, 0.1, KERNEL, from_torch=from_torch)
+    recipe = recipe_of(load_config(None, settings | {"optimiser.lr": 0.1}))
+    optimiser = make_optimiser(recipe) if from_torch else optimiser_on(KERNEL, recipe)
     return Weights({k: v.clone() for k, v in values.items()}, optimiser)
 
 
@@ -82,7 +85,7 @@ def test_muon_treats_each_neuron_and_each_kernel_as_a_matrix(flat, adjust):
     weights = weights_of(
         start, {"optimiser.kind": "Muon", "optimiser.options.adjust_lr_fn": adjust}
     )
-    weights.wiring = wiring if flat else None
+    weights.as_matrices = wiring.matrices if flat else None
 
     def matrices(x):
         return [m for stack in wiring.matrices(x) for m in stack] if flat else [x.flatten(1)]
@@ -151,7 +154,7 @@ def test_a_step_leaves_stashed_weights_alone(key, kind):
 
 def test_warm_up_multiplies_the_schedule():
     config = load_config(None, {"steps": 5, "optimiser.schedule": "linear", "optimiser.warmup": 4})
-    factors = list(map(rate_schedule(config), range(6)))
+    factors = list(map(rate_schedule(config.optimiser, config.steps), range(6)))
     assert factors == pytest.approx([1 / 4, 0.8 * 2 / 4, 0.6 * 3 / 4, 0.4, 0.2, 0.2])
 
 
@@ -170,4 +173,6 @@ def test_warm_up_multiplies_the_schedule():
 def test_what_cannot_work_is_refused(settings, words):
     named = {f"optimiser.{key}": value for key, value in settings.items()}
     with lending(named) as lent, pytest.raises(InputError, match=words):
-        check_optimiser(load_config(None, lent))
+        config = load_config(None, lent)
+        rate_schedule(config.optimiser, config.steps)
+        check_recipe(recipe_of(config))

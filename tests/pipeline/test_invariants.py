@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from decoupled.batch import Packing
+from decoupled.blocks.stash import Stash
 from decoupled.pipeline import messages as m
-from decoupled.pipeline.stash import Stash
 from tests.helpers import bits, run_groups, small, train
 
 NETWORKS = {"digits": {}, "escape": {"model__layers": 2}}  # four blocks each
@@ -85,7 +85,7 @@ def test_groups_do_not_wait_and_stashes_are_bounded(name, lag):
     assert updates_before_true == {k: lag * (3 - k) for k in range(3)}
     assert held == {k: lag * (3 - k) + 1 for k in range(3)}
     assert metrics[-1]["lag"] == {f"group{k}": lag * (3 - k) for k in range(3)}
-    assert all(not group.stashes and group.applied.late == 12 for group in groups)
+    assert all(not group.stashes and group.flight.applied.late == 12 for group in groups)
 
 
 def test_several_batches_of_episodes_are_in_flight():

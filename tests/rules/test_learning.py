@@ -4,11 +4,11 @@ import pytest
 import torch
 from msgspec.structs import replace
 
+from decoupled.blocks.mixing import Feedback
+from decoupled.blocks.stash import Stash
 from decoupled.config import load_config
-from decoupled.mixing.mixer import Feedback
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, run_groups, small, train
 from tests.toys import parity_bandit

@@ -8,11 +8,11 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import decoupled
+from decoupled.blocks.stash import Stash
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.stash import Stash
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, run_groups
 from tests.splitting.plain import BLOBS, assert_same, ordinary_loop

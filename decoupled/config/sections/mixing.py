@@ -1,8 +1,9 @@
 """Which gradient a block follows."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from decoupled.config.registry import RULES
 from decoupled.config.sections.declaration import setting
 
 
@@ -10,10 +11,11 @@ from decoupled.config.sections.declaration import setting
 class MixingConfig:
     controller: str = setting(
         "auto",
-        "Which gradient the hidden layers follow. none is backpropagation. auto: with targets, "
+        "The rule: which gradient a group follows. none is backpropagation. auto: with targets, "
         "corrected at a lag and none at lag 0; with rewards alone, calibrated.",
-        names=("auto", "none", "fixed", "paper", "calibrated", "corrected"),
+        names=("auto", *RULES),
     )
+    options: dict[str, Any] = setting({}, "Keyword arguments for the rule, or for your controller.")
     lambda_init: float = setting(0.9, "λ at the start; 1 is the true gradient.", least=0, most=1)
     momentum: float = setting(0.9, "Momentum of λ's estimate. 1 holds λ still.", least=0, most=1)
     fit: Literal["before", "after"] = setting(
@@ -63,7 +65,3 @@ class MixingConfig:
     lambda_true: float | Literal["adaptive"] = setting(
         "adaptive", "`corrected`: λ of the late true gradient.", least=0, most=1
     )
-
-    @property
-    def has_predictors(self) -> bool:
-        return self.controller not in ("none", "corrected")

@@ -34,6 +34,9 @@ class OptimiserConfig:
         False, "Run the forward pass on the weights expected for when its gradient arrives."
     )
     accumulate: int = setting(1, "Batches to an update, whose gradients are averaged.", least=1)
+    accumulate_by: Literal["batches", "labels"] = setting(
+        "batches", "What counts the same in an accumulated update: each batch, or each label."
+    )
     clip: float = setting(
         0.0,
         "Largest gradient norm: the network's at lag 0, else each group's. 0: no clipping.",

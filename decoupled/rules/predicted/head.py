@@ -7,10 +7,10 @@ at the logits, p = -π (Q - <π, Q>) / n, is then known before any reward arrive
 import torch
 from torch import Tensor
 
-from decoupled.config.settings import MixingConfig
-from decoupled.mixing.controllers import DECAY
-from decoupled.mixing.mixer import Ends, Feedback, Prediction
+from decoupled.blocks.mixing import Ends, Feedback, Prediction
+from decoupled.config.sections.mixing import MixingConfig
 from decoupled.optimisation.weights import Weights
+from decoupled.rules.predicted.controllers import DECAY
 from decoupled.sparsenet.kernels.routines import Routines, one_hot, slope
 from decoupled.tensors import State
 

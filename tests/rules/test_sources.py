@@ -3,15 +3,15 @@
 import pytest
 import torch
 
-from decoupled.mixing.corrector import Agreement, Source
+from decoupled.rules.corrected.sources import Agreement, Source
 
 BIAS = torch.tensor([3.0, -4.0])
-UNTRIED = Agreement(torch.zeros(3))
+UNTRIED = Agreement(Agreement.start(BIAS))
 
 
 def after(shares):
     """Each residual is that share of the mean that foretold it."""
-    source = Source.start(BIAS)
+    source = Source(Source.start(BIAS))
     for step, share in enumerate(shares):
         source.observe(step, share * BIAS, BIAS, 0.5)
     return source
@@ -34,13 +34,13 @@ def test_a_discount_applies_to_an_adaptive_lambda_and_not_to_a_fixed_one():
 
 @pytest.mark.parametrize(("estimate", "expected"), [([4.0, 2.0], 1), ([3.0, 0.0], 0.125)])
 def test_a_source_is_followed_in_full_if_the_estimate_before_it_is_poor(estimate, expected):
-    before = Agreement(torch.zeros(3))
+    before = Agreement(Agreement.start(BIAS))
     before.observe(torch.tensor(estimate), BIAS)
     assert after([0.5] * 5).weight("adaptive", before, 0.25) == pytest.approx(expected)
 
 
 def test_trust_and_the_explained_share():
-    agreement = Agreement(torch.zeros(3))
+    agreement = Agreement(Agreement.start(BIAS))
     assert agreement.trust() == 1
     agreement.observe(estimate=torch.tensor([6.0, 0.0]), best=BIAS)
     assert agreement.trust() == pytest.approx(0.5)

@@ -7,9 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from decoupled.config import import_factory
-from decoupled.config.settings import MixingConfig
-from decoupled.errors import InputError
+from decoupled.config.sections.mixing import MixingConfig
 from decoupled.sparsenet.kernels.routines import Calibration, Products, Routines
 from decoupled.tensors import State
 
@@ -29,6 +27,7 @@ class Evidence:
 class Controller:
     """Holds λ still. A subclass overrides `observe` and sets `state["lambda"]`.
 
+    A subclass's `__init__` gets `mixing.options` as further keyword arguments.
     Whatever is in `state` (tensors and numbers) is checkpointed. Replace its tensors rather than
     change them in place: batches in flight hold on to the old ones.
     """
@@ -133,11 +132,3 @@ class CalibratedController(PaperController):
     @property
     def _awake(self) -> bool:
         return self.state["awake"] or self.settings.wake_at == 0 or self.settings.momentum == 1
-
-
-def controller_class(name: str) -> type[Controller]:
-    known = {"fixed": Controller, "paper": PaperController, "calibrated": CalibratedController}
-    found = known.get(name) or import_factory(name, "mixing.controller")
-    if not (isinstance(found, type) and issubclass(found, Controller)):
-        raise InputError(f"mixing.controller = {name!r} is not a subclass of decoupled.Controller")
-    return found

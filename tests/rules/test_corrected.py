@@ -2,11 +2,13 @@
 
 import copy
 from collections import Counter, defaultdict
+from itertools import accumulate
 
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import TensorDataset
 
 import decoupled
@@ -14,10 +16,9 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.checkpoint.store import read_checkpoint
 from decoupled.config import load_config
 from decoupled.pipeline import messages as m
-from decoupled.pipeline.corrected import CorrectedState
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.local_head import head_rate
 from decoupled.pipeline.serialisation import unpack_state
+from decoupled.rules.local_head import head_rate
 from decoupled.tasks.factory import make_task
 from tests.helpers import bits, run_groups, small, train
 
@@ -77,6 +78,69 @@ def test_with_both_lambdas_0_it_is_purely_local_learning(tmp_path, lag):
     torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=1e-12, rtol=0)
 
 
+def plainly_corrected(lag, every, lambdas, steps):
+    """The formula of the manual, with a copy of the whole network for each batch."""
+    model = network()
+    groups = [*model[:3], model[3:]]
+    heads = [copy.deepcopy(nn.Sequential(model[k + 1], model[4])) for k in range(3)]
+    own, near, true = ({k: {} for k in range(3)} for _ in range(3))
+    means = [[0, 0] for _ in range(3)]
+    sums = torch.zeros(3, 2, 3).double()  # by group, of own and of near: <e, best>, |e|², |best|²
+    trusted = defaultdict(dict)  # the trust with which an estimate was used
+
+    def trust(k, which):
+        product, square, _ = sums[k, which]
+        return (product / square).clamp(0, 1) if square else 1.0
+
+    def observe(k, which, estimate, best):
+        batch = torch.stack([estimate @ best, estimate @ estimate, best @ best])
+        sums[k, which] = 0.95 * sums[k, which] + 0.05 * batch
+
+    def flat(loss, group):
+        return parameters_to_vector(torch.autograd.grad(loss, [*group.parameters()], None, True))
+
+    for t in range(steps):
+        outputs = list(accumulate(groups, lambda x, group: group(x), initial=X))[1:]
+        losses = [
+            cross_entropy(f(x), Y) for f, x in zip([*heads, lambda x: x], outputs, strict=True)
+        ]
+        for k in range(3):
+            own[k][t], near[k][t], true[k][t] = (flat(losses[j], groups[k]) for j in (k, k + 1, 3))
+        learners = zip([*heads, groups[3]], losses, strict=True)
+        moves = [(learner, flat(loss, learner)) for learner, loss in learners]
+        for k in range(3):
+            trusted[k, 0][t], delays = trust(k, 0), (lag, lag * (3 - k))
+            for which, b in enumerate([t - delays[0], t - delays[1]][: 1 + (k < 2)]):
+                if b < 0 or b % every:
+                    continue
+                if which == 0:
+                    trusted[k, 1][b] = trust(k, 1)
+                    residual = trusted[k, 1][b] * near[k][b] - trusted[k, 0][b] * own[k][b]
+                else:
+                    residual = true[k][b] - trusted[k, 1][b] * near[k][b]
+                    observe(k, 1, near[k][b], true[k][b])
+                if which == 1 or k == 2:
+                    observe(k, 0, own[k][b], true[k][b])
+                rate = min(1, (every if b else 1) / delays[which])
+                means[k][which] = means[k][which] + rate * (residual - means[k][which])
+            late = [lam * mean + 0 * own[k][t] for lam, mean in zip(lambdas, means[k], strict=True)]
+            energies = [trust(k, 0) ** 2 * sums[k, 0, 1], *(term @ term for term in late)]
+            delay = (energies[1] * delays[0] + energies[2] * delays[1]) / (sum(energies) or 1)
+            moves.append((groups[k], (trusted[k, 0][t] * own[k][t] + sum(late)) / (1 + delay / 4)))
+        for learner, gradient in moves:
+            weights = parameters_to_vector(learner.parameters()).detach()
+            vector_to_parameters(weights - 0.3 * gradient, learner.parameters())
+    return model
+
+
+@pytest.mark.parametrize("every", [1, 4])
+def test_at_a_lag_it_is_the_plain_formula(tmp_path, every):
+    expected = plainly_corrected(lag=2, every=every, lambdas=(0.7, 0.4), steps=17)
+    settings = {"mixing.lambda_near": 0.7, "mixing.lambda_true": 0.4, "mixing.every": every}
+    found = trained(tmp_path, settings | {"schedule.lag": 2, "steps": 17}).model
+    torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=1e-10, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("name", "setting", "lr", "expected"),
     [
@@ -89,7 +153,7 @@ def test_with_both_lambdas_0_it_is_purely_local_learning(tmp_path, lag):
 )
 def test_a_head_learns_faster_than_its_group_where_that_is_safe(name, setting, lr, expected):
     config = load_config(name, {"mixing.local_lr": setting})
-    assert head_rate(config, lr) == pytest.approx(expected)
+    assert head_rate(config.mixing, lr, is_ppo=config.loss.is_ppo) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", ["zmq", "torch"])
@@ -111,7 +175,7 @@ def test_under_another_split_the_heads_start_from_the_trained_blocks(tmp_path):
     again = corrected(steps=151, runtime__groups=2, **learn)
     train(again, tmp_path, resume=True)
     files = read_checkpoint(tmp_path / "checkpoints/step-000000151").files
-    copied = unpack_state(files["corrected-0-1"], CorrectedState).head[-1].weights.values["keys"]
+    copied = unpack_state(files["corrected-0-1"], dict)["$head"][-1]["weights"]["values"]["keys"]
     original = RunFolder(tmp_path).weights()["head"]["keys"]
     assert (copied - original).abs().max() < 0.05 < original.abs().mean() and before < 1.5
 

@@ -1,0 +1,96 @@
+"""What a group saves. Every part of it follows one protocol, and has a file of its own."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, get_type_hints
+
+import torch
+from msgspec import Struct, convert
+from torch import Tensor
+
+from decoupled.blocks.block import Block, BlockState
+from decoupled.blocks.stash import Question, Stash, StashState
+from decoupled.pipeline import messages as m
+from decoupled.pipeline.schedule import Due
+from decoupled.pipeline.serialisation import unpack_state
+from decoupled.rules.rule import Rule
+from decoupled.tensors import State
+
+LOSS_FILE = "loss"
+
+
+class Saved(Protocol):
+    """Anything that a checkpoint holds. The annotation of `restore` says how its file is read."""
+
+    def state(self) -> object: ...
+
+    def restore(self, state: Any) -> None: ...
+
+
+def restore(parts: Mapping[str, Saved], files: Mapping[str, Tensor], device: torch.device) -> None:
+    """Each part that has a file, in order."""
+    for name, part in parts.items():
+        if name in files:
+            part.restore(unpack_state(files[name], get_type_hints(part.restore)["state"], device))
+
+
+class SavedRule:
+    """A rule's `state`, and its local head."""
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
+
+    def state(self) -> State:
+        rule = self._rule
+        return rule.state | ({"$head": rule.head.state()} if rule.head else {})
+
+    def restore(self, state: State) -> None:
+        if self._rule.head:
+            self._rule.head.restore(convert(state.pop("$head"), list[BlockState]))
+        self._rule.state = _with_lists(state)
+
+
+class FlightState(Struct, frozen=True):
+    """What a checkpoint holds of an `InFlight`."""
+
+    applied: Due
+    stashes: list[StashState]
+    synthetic: list[m.Synthetic]
+    true: list[m.TrueGradient]
+    questions: list[Question] = []
+    labels: list[float] = []
+
+
+class InFlight:
+    """What a group has begun and not finished."""
+
+    def __init__(
+        self, blocks: Sequence[Block], inbox: Mapping[type, deque[Any]], questions: list[Question]
+    ) -> None:
+        self._blocks, self._inbox, self._questions = blocks, inbox, questions
+        self.applied = Due(0, 0, 0)
+        self.stashes: dict[int, Stash] = {}
+        self.labels: list[float] = []  # counted in each batch of the update that is accumulating
+
+    def between(self, start: int, stop: int) -> list[Stash]:
+        return [self.stashes[step] for step in range(start, stop) if step in self.stashes]
+
+    def state(self) -> FlightState:
+        stashes = [stash.state() for stash in self.stashes.values()]
+        waiting = list(self._inbox[m.Synthetic]), list(self._inbox[m.TrueGradient])
+        return FlightState(self.applied, stashes, *waiting, self._questions, self.labels)
+
+    def restore(self, state: FlightState) -> None:
+        self.applied, self.labels = state.applied, state.labels
+        self.stashes |= {s.step: Stash.restore(self._blocks, s) for s in state.stashes}
+        self._questions += state.questions
+        # Gradients from this run's neighbours can only come later.
+        self._inbox[m.Synthetic].extend(state.synthetic)
+        self._inbox[m.TrueGradient].extend(state.true)
+
+
+def _with_lists(tree: Any) -> Any:
+    """A file gives every sequence back as a tuple, which a rule could not add to."""
+    if isinstance(tree, dict):
+        return {key: _with_lists(value) for key, value in tree.items()}
+    return [_with_lists(value) for value in tree] if isinstance(tree, tuple | list) else tree
