@@ -20,11 +20,11 @@ from decoupled import errors
 from decoupled.checkpoint.files import writing
 from decoupled.config.factories import LENT
 from decoupled.launcher import hangs
-from decoupled.launcher.signals import SIGNALS, forget_handlers
+from decoupled.launcher.signals import forget_handlers
 from decoupled.launcher.streams import guard_streams
 from decoupled.notices import Notice, forwarded
 from decoupled.pipeline.node import Node
-from decoupled.processes import follow_parent, scratch_file
+from decoupled.processes import SIGNALS, follow_parent, scratch_file
 
 
 def can_fork(threads: int) -> bool:

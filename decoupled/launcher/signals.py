@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from decoupled.processes import SIGNALS
+
 _ALWAYS = (signal.SIGINT, signal.SIGTERM)  # whatever the caller has made of them
-SIGNALS = (*_ALWAYS, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 _DELAY = 2.0  # seconds after which a stop counts as slow
 
 

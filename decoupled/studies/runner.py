@@ -13,8 +13,7 @@ from decoupled.errors import RunError
 from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import gpu_count, take_turns_on_gpus
 from decoupled.launcher.launch import launch
-from decoupled.launcher.signals import SIGNALS
-from decoupled.processes import cores
+from decoupled.processes import SIGNALS, cores
 from decoupled.studies.grid import Entry
 from decoupled.studies.results import Results
 from decoupled.studies.tables import RESULTS
