@@ -24,9 +24,10 @@ def call_on(layout: Any, dtype: torch.dtype | None, model: nn.Module, tensors: T
         first = model
         while type(first).forward is nn.Sequential.forward and not first._forward_pre_hooks:
             first = next(first.children())
-        if isinstance(inputs, dict) and _takes(type(first).forward, 0, tuple(inputs)):
+        forward = type(getattr(first, "_orig_mod", first)).forward  # inside torch.compile
+        if isinstance(inputs, dict) and _takes(forward, 0, tuple(inputs)):
             return model(**inputs) if first is model else _enter(model, (), inputs)
-        if not isinstance(inputs, dict) and not _takes(type(first).forward, 1, ()):
+        if not isinstance(inputs, dict) and not _takes(forward, 1, ()):
             return model(*inputs) if first is model else _enter(model, inputs, {})
     return model(inputs)
 
