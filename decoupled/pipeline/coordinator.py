@@ -201,6 +201,9 @@ class Coordinator(Controlling):
         for loss in inbox.pop(m.LossReport, ()):
             self._unanswered.discard(loss.step)
             self._losses[loss.step] = loss
+            if loss.step == 0:
+                values = loss.values.tolist()
+                self._task.check_first_loss(dict(zip(loss.names, values, strict=True)))
         for report in inbox.pop(m.Report, ()):
             if report.gauges:
                 report.gauges.add_to(report.statistics)

@@ -91,6 +91,9 @@ class Task(ABC):
         """The scores in the last group's answer. Trials are answered in their order."""
         return Scores(*answer)
 
+    def check_first_loss(self, metrics: dict[str, float]) -> None:
+        """Called with the loss's metrics on the run's very first batch."""
+
     def finish(self) -> Play | None:
         """Learn from whatever is still held back after the last step."""
         return None
