@@ -44,8 +44,9 @@ class Policy:
         before = None if self._last is None else interface.to_env(self._last)
         inputs = torch.from_numpy(interface.encode([observation], before))
         with torch.no_grad():
-            outputs = self._stash.forward((inputs.to(self._task.settings.dtype),))[0].numpy()
-        self._last = self._task.choose(outputs, None if self.greedy else self._draws)
+            outputs = self._stash.forward((inputs.to(self._task.settings.dtype),))
+        logits = self._task.read_out(outputs).numpy()
+        self._last = self._task.choose(logits, None if self.greedy else self._draws)
         return interface.to_env(self._last)[0]
 
     def make_env(self, **kwargs: Any) -> Env:

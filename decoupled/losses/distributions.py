@@ -5,6 +5,7 @@
 """
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -80,3 +81,11 @@ class Gaussian(Struct, tag=True):
 
 
 Distribution = Categorical | Bernoulli | Gaussian
+
+
+def read_out(outputs: Sequence[Tensor], chosen: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """A network's logits and then any value, as one tensor. `chosen` numbers those among several
+    outputs. A local head may give one tensor in their place."""
+    if len(outputs) == 1 or not chosen:
+        return outputs[0]
+    return torch.cat([outputs[k].reshape(len(outputs[k]), -1).to(dtype) for k in chosen], 1)

@@ -21,7 +21,7 @@ class PPO(PolicyLoss):
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
         settings, advantage = self.settings.loss, targets["advantage"]
-        logits, value = outputs[0].tensor_split([self.policy.outputs], 1)
+        logits, value = self.read_out(outputs).tensor_split([self.policy.outputs], 1)
         log_pi, entropy = self.policy.assess(logits, targets["action"])
         log_ratio = (log_pi - targets["log_pi"]).clamp(max=math.log(LARGEST_RATIO))
         ratio = log_ratio.exp()

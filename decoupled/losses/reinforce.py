@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Batch
-from decoupled.losses.distributions import Distribution
+from decoupled.losses.distributions import Distribution, read_out
 from decoupled.losses.loss import Loss, Scores
 from decoupled.sparsenet.block import kernel_of
 from decoupled.sparsenet.kernels import Kernel
@@ -16,11 +16,14 @@ from decoupled.tensors import Gradients, Named, Tensors
 
 
 class PolicyLoss(Loss):
-    """A loss on sampled actions. Its options are their distribution, as plain data."""
+    """A loss on sampled actions. Its options are their distribution's fields, and a `readout`."""
 
     @cached_property
     def policy(self) -> Distribution:
         return msgspec.convert(self.options, Distribution)
+
+    def read_out(self, outputs: Tensors) -> Tensor:
+        return read_out(outputs, self.options.get("readout", ()), self.context.dtype)
 
 
 class Reinforce(PolicyLoss):
@@ -31,7 +34,7 @@ class Reinforce(PolicyLoss):
         return self.settings.loss.entropy
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
-        log_pi, entropy = self.policy.assess(outputs[0], targets["action"])
+        log_pi, entropy = self.policy.assess(self.read_out(outputs), targets["action"])
         gain = targets["advantage"] * log_pi + self.bonus * entropy
         if mask is None:
             return {"loss": -gain.mean(), "entropy": entropy.mean()}

@@ -1,7 +1,7 @@
 """From a user's items to a batch, and from a batch to inputs and a target."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from decoupled.batch import Nest
 from decoupled.errors import InputError
 
+Collate = Callable[[list[Any]], Any]
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 _UNEQUAL = ("each tensor to be equal size", "should be of equal size", "Trying to resize storage")
 

@@ -1,28 +1,137 @@
-"""What a rollout must know of the user's own network."""
+"""What a user's own policy gives, and whether it treats each time step alike and alone."""
 
+import re
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
 
 from decoupled.capture.copying import trial_copy
+from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.outputs import flatten_output
+from decoupled.tasks.probes import ROWS, call, differ
+
+_MEMORIES = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
+_VALUE_NAME = re.compile(r"val|critic|baseline|^vf?(_|$)", re.IGNORECASE)
 
 
-class Traits(NamedTuple):
-    has_batch_norm: bool = False
-    width: int | None = None  # of its output, if that could be found
+class Readout(NamedTuple):
+    """Which of a policy's output tensors are the logits and the value, and what to say of that."""
+
+    width: int | None  # of the first tensor, if that holds the logits
+    chosen: tuple[int, ...] = ()  # the logits and any value; empty, if the first tensor has both
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def traits_of(model: nn.Module | None, example: Tensor) -> Traits:
-    """A model that is unfit is not refused here: planning it says much better what is wrong."""
-    if model is None:
-        return Traits()
-    traits = Traits(any(isinstance(part, _BatchNorm) for part in model.modules()))
-    with suppress(Exception), seeded(generator(0, "trial")), torch.no_grad():
-        output = flatten_output(trial_copy(model).to(example.dtype).eval()(example))[0][0]
-        traits = traits._replace(width=output.shape[1])
-    return traits
+class Flaw(NamedTuple):
+    """A reason why a policy's output is not a function of one time step's input alone."""
+
+    cause: str
+    is_memory: bool = False
+    only_in_training: bool = False
+
+
+def has_batch_norm(model: nn.Module) -> bool:
+    return any(isinstance(part, _BatchNorm) for part in model.modules())
+
+
+def find_readout(model: nn.Module, example: Tensor, width: int, wants_value: bool) -> Readout:
+    """`width` is the number of logits. They are told by their shape, and then by their name."""
+    try:
+        output = call(trial_copy(model).to(example.dtype).eval(), 0, example)
+    except Exception:  # planning the model says much better what is wrong
+        return Readout(width + wants_value)
+    tensors, rows = flatten_output(output)[0], len(example)
+    names = _names(output, tensors)
+    floats = [k for k, x in enumerate(tensors) if x.is_floating_point()]
+    is_joined = wants_value and bool(tensors) and tensors[0].shape == (rows, width + 1)
+    fitting = [0] if is_joined else [k for k in floats if tensors[k].shape == (rows, width)]
+    if not fitting and isinstance(output, Tensor):
+        return Readout(width + wants_value)
+    if not fitting:
+        shapes = ", ".join(str(["batch", *x.shape[1:]]) for x in tensors) or "no tensor"
+        raise InputError(
+            f"a policy returns one tensor of logits, of shape ['batch', {width}], alone or beside "
+            f"its value; this one's {type(output).__name__} holds {shapes}. For a Box, join the "
+            "means and the log deviations"
+        )
+    used = [min(fitting, key=lambda k: ("logit" not in names[k].lower(), _is_value(names[k])))]
+    values = [k for k in floats if tensors[k].numel() == rows == len(tensors[k]) and k not in used]
+    notes, warnings = [], []
+    if is_joined:
+        notes.append(f"the last of the policy's {width + 1} outputs is taken for its value")
+    elif wants_value and values:
+        used.append(min(values, key=lambda k: not _is_value(names[k])))
+        logits, value = (names[k] for k in used)
+        notes.append(f"the policy's {logits} is taken for its logits, and {value} for its value")
+    elif wants_value:
+        notes.append(
+            "the policy has no value output, so advantages are plain returns; "
+            f"for a value, return (logits, value) or {width + 1} outputs"
+        )
+    if unused := [names[k] for k in floats if k not in used]:
+        way_out = "; a value is learnt with loss.kind = 'ppo'" * bool(values and not wants_value)
+        warnings.append(f"no loss is taken of the policy's {', '.join(unused)}{way_out}")
+    logits_alone = tensors[used[0]][:, :width]
+    if width > 1 and logits_alone.min() > 0 and (logits_alone.sum(1) - 1).abs().max() < 1e-6:
+        warnings.append(
+            "the policy's outputs sum to 1, but are taken for logits; if it ends in a softmax, "
+            "leave that out"
+        )
+    first = None if used[0] else width + is_joined
+    return Readout(first, () if used == [0] else tuple(used), tuple(notes), tuple(warnings))
+
+
+def find_flaw(model: nn.Module, example: Tensor) -> Flaw | None:
+    """Acting and learning show the policy other batches, and in other modes."""
+    with suppress(Exception), seeded(generator(0, "flaw")), torch.no_grad():
+        model = trial_copy(model).to(example.dtype)
+        for parameter in model.parameters():
+            if not parameter.any():  # a layer of zeros would hide all that comes before it
+                parameter.normal_(std=0.1)
+        inputs, others = torch.rand(2, ROWS, example.shape[1], dtype=example.dtype)
+        others[1] = inputs[1]
+        actor = trial_copy(model).eval()
+        acted = call(actor, 0, inputs.clone())
+        if differ(acted, call(trial_copy(model).eval(), 0, others), slice(1, 2)):
+            who, is_memory = _suspect(model, *_MEMORIES, _BatchNorm)
+            what = "mixes the rows of a batch, which are time steps of different episodes"
+            return Flaw(f"{who} {what}", is_memory)
+        if differ(acted, call(actor, 0, inputs.clone())):
+            who, is_memory = _suspect(model, *_MEMORIES)
+            what = "keeps a state from call to call, and is not told where an episode begins"
+            return Flaw(f"{who} {what}", is_memory)
+        if differ(acted, call(model, 1, inputs)):
+            who, _ = _suspect(model, _DropoutNd, _BatchNorm)
+            return Flaw(
+                f"{who} draws at random, or works differently in training and in evaluation, as "
+                "dropout and batch normalisation do; take that out, or call model.eval() first",
+                only_in_training=True,
+            )
+    return None
+
+
+def _suspect(model: nn.Module, *kinds: type[nn.Module]) -> tuple[str, bool]:
+    """Words for the model's layers of these kinds, and whether any is a kind of memory."""
+    found = {name: part for name, part in model.named_modules() if isinstance(part, kinds)}
+    layers = " or ".join(f"{type(part).__name__} {name!r}" for name, part in [*found.items()][:3])
+    is_memory = any(isinstance(part, _MEMORIES) for part in found.values())
+    return f"the policy's {layers or 'forward'}", is_memory
+
+
+def _names(output: Any, tensors: tuple[Tensor, ...]) -> list[str]:
+    """Each tensor's key or field in the output, or else its number."""
+    fields = output._asdict() if hasattr(output, "_asdict") else output
+    fields = fields if isinstance(fields, Mapping) else getattr(fields, "__dict__", {})
+    keys = {id(value): repr(key) for key, value in fields.items()}
+    return [f"output {keys.get(id(tensor), k)}" for k, tensor in enumerate(tensors)]
+
+
+def _is_value(name: str) -> bool:
+    return bool(_VALUE_NAME.search(name.removeprefix("output ").strip("'")))

@@ -1,5 +1,6 @@
 """Whole episodes of a Gymnasium environment, and learning them by REINFORCE."""
 
+import warnings
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import partial
@@ -10,15 +11,16 @@ import gymnasium as gym
 import msgspec
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from decoupled.batch import Batch, Nest
 from decoupled.config.settings import LossConfig, TaskConfig
 from decoupled.errors import InputError
 from decoupled.losses.advantages import standardised_returns
+from decoupled.losses.distributions import read_out
 from decoupled.losses.loss import LossSpec
 from decoupled.seeds import generator
-from decoupled.tasks.custom_policy import traits_of
+from decoupled.tasks.custom_policy import Readout, find_flaw, find_readout, has_batch_norm
 from decoupled.tasks.envs.factory import ESCAPE, EXPLORE, EnvFactory, make_env
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.envs.spaces import Interface
@@ -28,6 +30,11 @@ from decoupled.tasks.envs.workers import WorkerEnvironments
 from decoupled.tasks.rollout import Actor, Environments, Rollout
 from decoupled.tasks.task import Infer, Label, Outcome, Play, Predict, Request, Task
 from decoupled.tensors import Named, State, Tensors
+
+FOR_MEMORY = (
+    "A policy of your own must treat each row alone; for memory, stack frames in the environment, "
+    "or use model.kind = 'recurrent', 'gru' or 'lstm'"
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class EpisodeSettings(NamedTuple):
     dtype: torch.dtype
     padded: bool  # finished episodes keep their rows until the whole rollout has ended
     policy_lag: int
+    rounds: bool  # activations are computed or sent with fewer than 32 bits
     timeout: float  # seconds for which an environment worker may be frozen
 
 
@@ -53,6 +61,7 @@ class EpisodeTask(Task):
     """Plays a rollout of `task.batch` episodes in each step. A subclass learns from it."""
 
     evaluates = False
+    _learns_value = False
 
     def __init__(
         self, settings: EpisodeSettings, factory: EnvFactory | None, model: nn.Module | None
@@ -63,14 +72,18 @@ class EpisodeTask(Task):
         instance = Instance(self.make_env())
         env, bare = instance.env, instance.layers[0]
         self.interface = Interface(env.observation_space, env.action_space)
-        self.outputs = self.interface.distribution.outputs
-        self.loss = LossSpec(settings.loss.kind, msgspec.to_builtins(self.interface.distribution))
         self.statistics = self._first_statistics = instance.initial_statistics()
         self.is_maze = any(kind.__name__ == "MazeEnv" for kind in type(bare).__mro__)
         self._name = getattr(factory, "__qualname__", settings.task.env)
         self._module = type(bare).__module__
-        self._traits = traits_of(model, self.example().tensors[0])
-        self._fewest_rows = 2 if self._traits.has_batch_norm else 1
+        width, example = self.interface.distribution.outputs, self.example().tensors[0]
+        self._readout, self._flaw, self._fewest_rows = Readout(width + self._learns_value), None, 1
+        if model is not None:
+            self._readout = find_readout(model, example, width, self._learns_value)
+            self._flaw, self._fewest_rows = find_flaw(model, example), 1 + has_batch_norm(model)
+        self.outputs, self.notes = self._readout.width, self._readout.notes
+        options = msgspec.to_builtins(self.interface.distribution)
+        self.loss = LossSpec(settings.loss.kind, options | {"readout": self._readout.chosen})
         if settings.task.batch < self._fewest_rows:
             raise InputError("a policy with batch normalisation needs task.batch of at least 2")
 
@@ -102,6 +115,9 @@ class EpisodeTask(Task):
         rollout = yield from self._roll_out(number, Infer, purpose, greedy=greedy, frozen=True)
         return self._outcome(rollout)
 
+    def read_out(self, outputs: Tensors) -> Tensor:
+        return read_out(outputs, self._readout.chosen, self.settings.dtype)
+
     def choose(self, outputs: np.ndarray, draws: np.random.Generator | None) -> np.ndarray:
         """The actions for the network's outputs; with no `draws`, the likeliest."""
         distribution = self.interface.distribution
@@ -122,7 +138,13 @@ class EpisodeTask(Task):
         return {"statistics": self.export()} if self.statistics else {}
 
     def restore(self, state: State) -> None:
+        """Warnings wait until here, since using a trained policy should give none."""
         self.load(state.get("statistics", {}))
+        texts = [*self.interface.warnings(), *self._readout.warnings]
+        if self._flaw and not self._flaw.only_in_training:
+            texts.append(f"{self._flaw.cause}. {FOR_MEMORY}")
+        for text in texts:
+            warnings.warn(text, stacklevel=1)
 
     def describe(self) -> dict[str, str]:
         package = "popgym" if self._name in (ESCAPE, EXPLORE) else self._module.partition(".")[0]
@@ -153,7 +175,16 @@ class EpisodeTask(Task):
         draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
         choose = partial(self.choose, draws=None if greedy else draws)
         fewest = count if settings.padded else self._fewest_rows
-        actor = Actor(self.environments, choose, ask, settings.dtype, self.cap, fewest, bootstraps)
+        actor = Actor(
+            self.environments,
+            ask,
+            self.read_out,
+            choose,
+            settings.dtype,
+            self.cap,
+            fewest,
+            bootstraps,
+        )
         inputs = self.environments.reset(number, seeds, self.statistics, frozen)
         rollout = yield from actor.play(number, inputs)
         self.statistics = merged(self.statistics, rollout.seen)

@@ -36,6 +36,7 @@ def episode_task(config: Config, factory: EnvFactory | None = None) -> EpisodeTa
         getattr(torch, config.runtime.dtype),
         config.mixing.padded,
         config.schedule.policy_lag,
+        config.runtime.precision == "bf16" or config.runtime.wire != Config.runtime.wire,
         config.recovery.timeout,
     )
     kind = PPOTask if config.loss.is_ppo else ReinforceTask

@@ -1,6 +1,7 @@
 """Learning episodes by PPO: what is kept of a rollout, and the minibatches made of it."""
 
 import math
+import warnings
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -10,13 +11,21 @@ from msgspec.structs import replace
 from torch import Tensor, nn
 
 from decoupled.batch import Batch, Nest, Packing
+from decoupled.errors import InputError
 from decoupled.losses.advantages import discounted_sums, generalised_advantages
 from decoupled.seeds import generator
 from decoupled.tasks.envs.factory import EnvFactory
-from decoupled.tasks.episodes import EpisodeSettings, EpisodeTask
+from decoupled.tasks.episodes import FOR_MEMORY, EpisodeSettings, EpisodeTask
 from decoupled.tasks.rollout import Rollout
 from decoupled.tasks.task import Infer, Learn, Outcome, Play, Request
 from decoupled.tensors import Named, State, Tensors
+
+# The largest KL that rounding explains, with 32 bits and with fewer. Ratios of 1 ± d give d² / 2.
+_EXACT_KL, _ROUNDED_KL = 1e-5, 1e-2
+_USUAL_CAUSES = (
+    "look for dropout, batch normalisation, random draws or memory in the policy, "
+    "or for too few bits in runtime.precision or runtime.wire"
+)
 
 
 class Scale(Struct, frozen=True):
@@ -68,6 +77,7 @@ class PPOTask(EpisodeTask):
     """Learns by PPO: a rollout is played by inference, and learnt afterwards in minibatches."""
 
     overlaps = False
+    _learns_value = True
 
     def __init__(
         self, settings: EpisodeSettings, factory: EnvFactory | None, model: nn.Module | None
@@ -75,14 +85,6 @@ class PPOTask(EpisodeTask):
         super().__init__(settings, factory, model)
         self._minibatches = min(settings.loss.minibatches, settings.task.batch // self._fewest_rows)
         self.batches, self.memory = settings.loss.epochs * self._minibatches, Memory()
-        width = self.interface.distribution.outputs
-        if self._traits.width == width:
-            self.notes += (
-                "the policy has no value output, so advantages are plain returns; "
-                f"for a value, give it {width + 1} outputs",
-            )
-        else:
-            self.outputs = width + 1
 
     def play(self, step: int) -> Play:
         """With `schedule.policy_lag = 1`, playing and learning overlap:
@@ -104,6 +106,18 @@ class PPOTask(EpisodeTask):
         learnt += yield from self._learn(until=due)
         return self._outcome(rollout, **({"policy_lag": step - learnt[0]} if learnt else {}))
 
+    def check_first_loss(self, metrics: dict[str, float]) -> None:
+        """The first update has the weights that played, so all its ratios should be 1."""
+        kl, flaw = metrics.get("kl", 0.0), self._flaw
+        is_off = kl > (_ROUNDED_KL if self.settings.rounds else _EXACT_KL)
+        if is_off or (flaw and flaw.only_in_training):
+            cause = flaw.cause if flaw else _USUAL_CAUSES
+            warnings.warn(
+                "the policy that learns is not the one that played, so PPO's ratios are wrong "
+                f"(at the first update the KL is {kl:.2g}, and should be 0): {cause}",
+                stacklevel=1,
+            )
+
     def finish(self) -> Play:
         yield from self._learn(until=math.inf)
         return Outcome(0)
@@ -112,6 +126,8 @@ class PPOTask(EpisodeTask):
         return super().state() | {"ppo": self.memory}
 
     def restore(self, state: State) -> None:
+        if self._flaw and self._flaw.is_memory and not state:  # a stored run may go on
+            raise InputError(f"{self._flaw.cause}. {FOR_MEMORY}")
         super().restore(state)
         self.memory = convert(state.get("ppo", {}), Memory)
 

@@ -40,8 +40,9 @@ class Actor:
     """Shows observations to the network by `ask`, and steps the environments on its outputs."""
 
     environments: Environments
-    choose: Choose
     ask: Callable[[Batch], Request]
+    read_out: Callable[[Tensors], Tensor]
+    choose: Choose
     dtype: torch.dtype
     cap: int  # the most time steps
     fewest: int  # rows in a request; finished episodes repeat their last input to make them up
@@ -62,7 +63,7 @@ class Actor:
                 going_on, shown = torch.from_numpy(wanted[shown].nonzero()[0]), wanted
                 packing = Packing((len(going_on),), (going_on,))
             seen = torch.from_numpy(inputs[shown]).to(self.dtype)
-            outputs, *_ = yield self.ask(Batch(Nest((seen,)), packing=packing))
+            outputs = self.read_out((yield self.ask(Batch(Nest((seen,)), packing=packing))))
             actions, rewards = self.choose(outputs.numpy()), np.zeros(count)
             acting, alive = alive, alive.copy()
             if len(live := acting.nonzero()[0]):

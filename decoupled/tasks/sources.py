@@ -6,9 +6,9 @@ batches for an evaluation. A source that `repeats` can be read again without bei
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import chain, count
 from typing import Any
 
@@ -21,10 +21,9 @@ from decoupled.capture.reach import Entry, Reach, undisturbed
 from decoupled.errors import InputError
 from decoupled.losses.targets import pack, unpack
 from decoupled.seeds import generator, seeded_globals, seeded_torch
-from decoupled.tasks.batches import Drawn, digest, naming_unequal_shapes
+from decoupled.tasks.batches import Collate, Drawn, digest, naming_unequal_shapes
+from decoupled.tasks.loaders import length, private, read, set_epoch
 from decoupled.tensors import State
-
-Collate = Callable[[list[Any]], Any]
 
 
 def source_of(
@@ -63,6 +62,7 @@ class Shuffled:
         self.seed, self._size = seed, size
         self._batches = (math.floor if drop_last else math.ceil)(len(data) / self._size)
         self._origin = Reach(data, collate)
+        self._epoch: int | None = None  # the one that the dataset was last told of
         if not len(data):
             raise InputError("a dataset must have a length above 0, and be indexable")
         if not self._batches:
@@ -70,10 +70,19 @@ class Shuffled:
 
     def first(self) -> Drawn:
         with undisturbed(self._data, self._collate):
-            return self.batch(0)
+            drawn, self._epoch = self.batch(0), None
+        return drawn
 
     def batch(self, step: int) -> Drawn:
         epoch, number = divmod(step, self._batches)
+        if epoch != self._epoch:
+            # After a resume within an epoch, the dataset must keep the state that it has reached.
+            reached = self._origin.changes() if number else []
+            with _seeded(generator(self.seed, "set_epoch", epoch)):
+                set_epoch(self._data, epoch)
+            if reached:
+                self._origin.apply(reached)
+            self._epoch = epoch
         chosen = _shuffle(self.seed, epoch, len(self._data))[number * self._size :][: self._size]
         return self._gather(chosen, generator(self.seed, "items", step))
 
@@ -93,6 +102,7 @@ class Shuffled:
         if "position" in state:
             raise InputError("the run was trained on a loader, and cannot go on with a dataset")
         self._origin.apply(state.get("own", ()))
+        self._epoch = None
 
     def close(self) -> None:
         pass
@@ -154,7 +164,7 @@ class Loaded:
 
     def sample(self, draws: np.random.Generator, samples: int) -> Iterator[Drawn]:
         """A long test set, which may be sorted, gives batches from all over."""
-        total, batches = _length(getattr(self._given, "dataset", None)), _length(self._given)
+        total, batches = length(getattr(self._given, "dataset", None)), length(self._given)
         skipped: set[int] = set()
         if self._is_test and total > samples and batches:
             skipped = set(
@@ -162,7 +172,7 @@ class Loaded:
             )
         with undisturbed(self._given):
             with _seeded(draws):
-                iterator = _read(_private(self._given))
+                iterator = read(private(self._given))
             for number in count():
                 with _seeded(draws):
                     drawn = next(iterator, None)
@@ -231,10 +241,8 @@ class Loaded:
         if self._peeked:
             (drawn, rest), self._peeked = self._peeked, None
             return chain([drawn], rest)
-        for name in ("sampler", "batch_sampler", "dataset"):
-            if hasattr(part := getattr(self._loader, name, None), "set_epoch"):
-                part.set_epoch(self._epoch)  # type: ignore[union-attr]
-        return _read(self._loader)
+        set_epoch(self._loader, self._epoch)
+        return read(self._loader)
 
     def _rewind(self) -> None:
         self._forget()
@@ -242,7 +250,7 @@ class Loaded:
             self._origin.put_back()
 
     def _forget(self) -> None:
-        self._loader = _private(self._given)
+        self._loader = private(self._given)
         self._batches = None
         self._count = self._epoch = self._position = self._digest = 0
         self._at_epoch = []
@@ -255,45 +263,21 @@ Source = Shuffled | Loaded
 _PLACE = ("count", "epoch", "position")
 
 
-def _private(loader: Any) -> Any:
-    """A DataLoader with workers of its own, and one that counts the items of each batch."""
-    if isinstance(loader, DataLoader):
-        loader = copy.copy(loader)
-        if type(loader) is DataLoader and loader.batch_sampler is not None:
-            loader.collate_fn = partial(_counted, loader.collate_fn)
-    return loader
-
-
-def _counted(collate: Collate, items: list[Any]) -> Drawn:
-    return Drawn(collate(items), len(items) if isinstance(items, list) else None)
-
-
-def _read(loader: Any) -> Iterator[Drawn]:
-    return (item if isinstance(item, Drawn) else Drawn(item, None) for item in loader)
-
-
 def _is_stateful(loader: Any) -> bool:
     return hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict")
-
-
-def _length(data: Any) -> int:
-    try:
-        return len(data)
-    except TypeError:
-        return 0
 
 
 def _items_fingerprint(data: Any) -> dict[str, str]:
     """Items that change from one reading to the next, even when seeded, say nothing."""
 
-    def read() -> int:
+    def checksum() -> int:
         with _seeded(generator(0, "fingerprint")):
             return digest([data[k * (len(data) - 1) // 15] for k in range(16)])
 
     found = {"the number of items": str(len(data))}
     with undisturbed(data):
         try:
-            first, second = read(), read()
+            first, second = checksum(), checksum()
         except (LookupError, TypeError):  # its sampler gives keys of another kind
             return found
     return found | ({"the items' checksum": f"{first:08x}"} if first == second else {})

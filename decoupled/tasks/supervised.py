@@ -1,6 +1,5 @@
 """Supervised learning on a user's dataset or loader."""
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import KW_ONLY, dataclass
@@ -24,6 +23,8 @@ from decoupled.seeds import generator
 from decoupled.splitting.custom import model_from_factory
 from decoupled.tasks.batches import Form, collate, label_key
 from decoupled.tasks.data.images import load_images
+from decoupled.tasks.loaders import check_shares
+from decoupled.tasks.probes import takes_labels
 from decoupled.tasks.sources import Source, is_indexable, source_of
 from decoupled.tasks.task import Learn, Outcome, Play, Task
 from decoupled.tensors import State, Tensors
@@ -40,7 +41,7 @@ class Supervised:
             that is a dict is passed to the model as keyword arguments.
         loss: `loss(output, target)`, the mean over a batch. Its own parameters are trained too.
             None means that the model returns its loss, which is also the default for a model
-            whose `forward` takes a dict's `labels`.
+            whose `forward` takes a dict's `labels`, by name or through `**kwargs`.
         test: Data of any of those kinds to score. By default, `data`.
         score: `score(output, target)`, the mean over a batch. By default it is the accuracy for
             class labels, and minus the loss for anything else.
@@ -140,16 +141,20 @@ def supervised_task(
 
     first, is_users = data.first(), ":" in config.model.kind
     key = label_key(first.batch)
-    takes_labels = bool(key and is_users and _model_takes(model_from_factory(config), key))
-    has_no_target = takes_labels or (isinstance(first.batch, Mapping) and not key)
+    model = model_from_factory(config.model.kind, config.seed) if key else None
+    is_taken = model is not None and key is not None and takes_labels(model, first.batch, key)
+    has_no_target = is_taken or (isinstance(first.batch, Mapping) and not key)
     is_own = has_no_target and given.loss is Supervised.loss
     criterion = Criterion(own_loss if is_own else given.loss or own_loss, given.score)
     dtype = None if is_users else getattr(torch, config.runtime.dtype)
-    form = Form(first, criterion.loss is own_loss, takes_labels, dtype)
+    form = Form(first, criterion.loss is own_loss, is_taken, dtype)
 
     task = SupervisedTask(data, test, form, criterion, criterion.spec(config.loss.kind))
     if classes:
         task.outputs, task.positions = classes, tuple(form.split(first)[1].shape[1:])
+    task.notes = (*check_shares(given.data), *check_shares(given.test))
+    if key:
+        task.notes += (_told_of_labels(key, is_taken, criterion.loss),)
     if test is None:
         task.notes += ("the data can be read only once, so give Supervised a test to score",)
     return task
@@ -158,6 +163,14 @@ def supervised_task(
 def from_config(config: Config) -> SupervisedTask:
     train, test = load_images(config.task)
     return supervised_task(config, Supervised(train, test=test), int(train.labels.max()) + 1)
+
+
+def _told_of_labels(key: str, is_taken: bool, loss: object) -> str:
+    if loss is own_loss:
+        return f"the model is given each batch's {key!r}, and returns its own loss"
+    name = getattr(loss, "__name__", type(loss).__name__)
+    model = "is given them too" if is_taken else "does not take them"
+    return f"each batch's {key!r} are the target of {name}; the model {model}"
 
 
 def _check(given: Supervised) -> None:
@@ -170,7 +183,3 @@ def _check(given: Supervised) -> None:
     takes_items = is_indexable(given.data) or isinstance(given.data, IterableDataset)
     if not takes_items and (given.drop_last or (given.collate and given.test is None)):
         raise InputError("collate and drop_last are for a dataset; give them to the loader itself")
-
-
-def _model_takes(model: torch.nn.Module | None, key: str) -> bool:
-    return model is not None and key in inspect.signature(model.forward).parameters

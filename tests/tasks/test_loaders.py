@@ -227,3 +227,90 @@ def test_a_fingerprint_tells_other_data_but_not_other_augmentation():
 def test_what_cannot_work_is_refused(task, words):
     with pytest.raises(InputError, match=words):
         run(network(), task())
+
+
+class Through(data.Sampler):
+    """It does not pass `set_epoch` on."""
+
+    def __init__(self, inner):
+        self.inner = [inner]
+
+    def __iter__(self):
+        return iter(self.inner[0])
+
+
+class Fading(TensorDataset):
+    """Its items depend on the epoch, and on a generator that each epoch seeds."""
+
+    def __init__(self):
+        super().__init__(X, Y)
+        self.set_epoch(99)
+
+    def set_epoch(self, epoch):
+        self.epoch, self.draws = epoch, random.Random(epoch)
+
+    def __getitem__(self, index):
+        return X[0] / (1 + self.epoch) + self.draws.random(), Y[0]
+
+
+def told_each_epoch(part, loader):
+    for epoch in range(99):
+        part.set_epoch(epoch)
+        yield from loader
+
+
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda sampler: DataLoader(PAIRS, batch_sampler=data.BatchSampler(sampler, 5, False)),
+        lambda sampler: DataLoader(PAIRS, 5, sampler=Through(Through(sampler))),
+        lambda sampler: Through(DataLoader(PAIRS, 5, sampler=sampler)),
+    ],
+)
+def test_a_sampler_at_any_depth_is_told_the_epoch(nest):
+    def sampler():
+        return data.DistributedSampler(PAIRS, 1, 0)
+
+    result = run_in_two(network(), lambda: Supervised(nest(sampler())), {"task.eval_every": 2})
+    assert_same(result.model, loop(network(), told_each_epoch(own := sampler(), nest(own))))
+
+
+@pytest.mark.parametrize("load", [lambda dataset: dataset, lambda dataset: DataLoader(dataset, 5)])
+def test_a_dataset_at_any_depth_is_told_the_epoch(load):
+    def task():
+        return Supervised(load(data.ConcatDataset([data.Subset(Fading(), range(12))])), test=PAIRS)
+
+    result = run_in_two(network(), task, {"task.batch": 5})
+    assert_same(result.model, loop(network(), told_each_epoch(own := Fading(), DataLoader(own, 5))))
+
+
+@pytest.mark.parametrize("drop_last", [False, True])
+def test_under_torchrun_the_coordinator_reads_every_ranks_share(drop_last, monkeypatch):
+    def loader(ranks):
+        sampler = data.DistributedSampler(PAIRS, ranks, 0, drop_last=drop_last)
+        return DataLoader(PAIRS, batch_sampler=data.BatchSampler(sampler, 4, False))
+
+    with pytest.warns(UserWarning, match="one of 5 shares"):
+        supervised_task(load_config(None, {}), Supervised(loader(5)))
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "any"), monkeypatch.setenv("WORLD_SIZE", "5")
+    task = supervised_task(load_config(None, {}), Supervised(given := loader(5)))
+    task.restore({})
+    whole = loader(1)
+    for step, (x, _) in zip(
+        range(6), told_each_epoch(whole.batch_sampler.sampler, whole), strict=False
+    ):
+        assert torch.equal(task.batch(step)[0][0], x.float())
+    assert "every rank's share" in task.notes[0] and len(given) == 1
+
+
+def test_no_memory_is_pinned_in_the_coordinator():
+    asked = []
+
+    class Spy(DataLoader):
+        def __iter__(self):
+            asked.append(self.pin_memory)
+            return super().__iter__()
+
+    loader = Spy(PAIRS, 6, pin_memory=True)
+    run(network(), Supervised(Through(loader), test=loader))
+    assert set(asked) == {False} and loader.pin_memory

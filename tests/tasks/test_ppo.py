@@ -225,6 +225,7 @@ def test_a_users_policy_learns_every_kind_of_action(space, answers, outputs, tmp
 
 
 @pytest.mark.parametrize("kind", ["reinforce", "ppo"])
+@pytest.mark.filterwarnings("ignore:the policy that learns")
 def test_batch_normalisation_never_meets_a_lone_row(kind, tmp_path):
     torch.manual_seed(0)
     model = [nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Linear(8, 2 + (kind == "ppo"))]

@@ -11,18 +11,34 @@ from decoupled.errors import FatalError, InputError
 from decoupled.losses.distributions import Bernoulli, Categorical, Distribution, Gaussian
 
 Space = spaces.Space[Any]
+Flatten = Callable[[Sequence[Any]], np.ndarray]
+# A new policy draws from about N(0, 1). It hardly gets beyond the first number, and nearly all its
+# draws are clipped by a box that is narrower than the second. A bound past the third means none.
+_FARTHEST, _NARROWEST, _UNBOUNDED = 5.0, 0.2, 1e30
 
 
-def batch_flattener(space: Space) -> Callable[[Sequence[Any]], np.ndarray]:
+def batch_flattener(space: Space) -> Flatten:
     """`gymnasium.spaces.flatten` for many items at once, as the rows of one array."""
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-        return partial(_one_hot, np.ravel(space.start), sizes, sizes.cumsum() - sizes)
+        sizes = sizes.astype(np.int64)  # sums overflow a small dtype, and make floats of uint64
+        return partial(_one_hot, _start(space).ravel(), sizes, sizes.cumsum() - sizes)
     if isinstance(space, spaces.Tuple):
         return partial(_side_by_side, [batch_flattener(part) for part in space.spaces])
+    if isinstance(space, spaces.Dict):
+        flatten = batch_flattener(spaces.Tuple(space.values()))
+        return partial(_by_keys, list(space), flatten)
     if isinstance(space, spaces.Box | spaces.MultiBinary):
         return partial(_as_rows, spaces.flatdim(space))
     return partial(_one_by_one, space)
+
+
+def _start(space: Any) -> np.ndarray:
+    return np.asarray(space.start).astype(np.int64)
+
+
+def _by_keys(keys: list[str], flatten: Flatten, items: Sequence[Any]) -> np.ndarray:
+    return flatten([[item[key] for key in keys] for item in items])
 
 
 def _as_rows(width: int, items: Sequence[Any]) -> np.ndarray:
@@ -40,7 +56,7 @@ def _one_hot(
     return hot
 
 
-def _side_by_side(parts: list[Callable[[Any], np.ndarray]], items: Sequence[Any]) -> np.ndarray:
+def _side_by_side(parts: list[Flatten], items: Sequence[Any]) -> np.ndarray:
     columns = zip(*items, strict=True)
     return np.hstack([flatten(column) for flatten, column in zip(parts, columns, strict=True)])
 
@@ -76,15 +92,30 @@ class Interface:
             raise InputError(f"the observations, {observations}, do not flatten to an array")
         self.inputs = spaces.flatdim(observations) + spaces.flatdim(actions) + 2
 
+    def warnings(self) -> tuple[str, ...]:
+        """Actions are clipped to a box and not scaled to it, so it should be near [-1, 1]."""
+        if not isinstance(self.actions, spaces.Box):
+            return ()
+        low, high = np.array([self.actions.low.ravel(), self.actions.high.ravel()], np.float64)
+        sizes = np.abs([low, high])
+        is_odd = ((sizes > _FARTHEST) & (sizes < _UNBOUNDED)).any(0)
+        is_odd |= (low < high) & (high < low + _NARROWEST)
+        return tuple(
+            f"an action has the bounds {low[k]:g} and {high[k]:g}, but a new policy draws from "
+            "about -1 to 1 and is only clipped to the box, so it may never learn. Wrap the "
+            "environment in gymnasium.wrappers.RescaleAction(env, -1, 1), or TransformAction"
+            for k in is_odd.nonzero()[0][:1]
+        )
+
     def to_env(self, sampled: np.ndarray) -> list[Any]:
         """The policy's [samples, parts] as actions that the environment takes."""
         space = self.actions
         if isinstance(space, spaces.Discrete):
-            return (sampled[:, 0] + space.start).tolist()
+            return (sampled[:, 0] + _start(space)).tolist()
         assert isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box)
         shaped = sampled.reshape(-1, *space.shape)
         if isinstance(space, spaces.MultiDiscrete):
-            shaped = shaped + space.start
+            shaped = shaped + _start(space)
         elif isinstance(space, spaces.Box):
             is_whole = not np.issubdtype(space.dtype, np.floating)
             shaped = (shaped.round() if is_whole else shaped).clip(space.low, space.high)

@@ -1,7 +1,6 @@
 """Batches of environments, spread over worker processes. Episode k goes to worker k mod N."""
 
 import multiprocessing
-import signal
 import time
 import traceback
 from collections.abc import Callable
@@ -14,9 +13,9 @@ import numpy as np
 import psutil
 
 from decoupled.errors import DecoupledError, RunError
-from decoupled.processes import follow_parent
 from decoupled.tasks.envs.statistics import Statistics
 from decoupled.tasks.envs.vector import LocalEnvironments, Stepped
+from decoupled.tasks.forks import adopting_workers, become_worker, signals_held
 
 _SECONDS_TO_CLOSE, _POLL_SECONDS = 2, 0.2
 
@@ -46,7 +45,8 @@ class WorkerEnvironments:
             self._processes.append(
                 context.Process(target=_serve, args=(local, theirs), daemon=True)
             )
-            self._processes[-1].start()
+            with adopting_workers(), signals_held():
+                self._processes[-1].start()
             self._pipes.append(ours)
             theirs.close()
 
@@ -110,9 +110,7 @@ def _order(owners: np.ndarray) -> np.ndarray:
 
 
 def _serve(local: Callable[[], LocalEnvironments], pipe: Connection) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # the coordinator still needs it to finish
-        signal.signal(number, signal.SIG_IGN)
-    follow_parent()
+    become_worker()
     environments, method = local(), ""
     while method != "close":
         method, *arguments = pipe.recv()
