@@ -23,14 +23,16 @@ class Signature(Struct, frozen=True):
     outputs: int  # the width that the network must end in; 0 if the task sets none
     rows: bytes = b""  # the start of that batch, on which a user's model is tried
     positions: tuple[int, ...] = ()  # the dimensions after that width
+    lean: bool = True  # False in a run that began when masks and frozen weights crossed the cuts
 
     @classmethod
-    def of(cls, example: Nest, outputs: int | None, positions: tuple[int, ...] = ()) -> "Signature":
+    def of(
+        cls, example: Nest, outputs: int | None, positions: tuple[int, ...] = (), lean: bool = True
+    ) -> "Signature":
         shapes = tuple(tuple(x.shape) for x in example.tensors)
         dtypes = tuple(str(x.dtype).removeprefix("torch.") for x in example.tensors)
-        return cls(
-            shapes, dtypes, example.layout, outputs or 0, pack_rows(example.tensors), positions
-        )
+        rows = pack_rows(example.tensors)
+        return cls(shapes, dtypes, example.layout, outputs or 0, rows, positions, lean)
 
 
 def pack_rows(example: Tensors) -> bytes:

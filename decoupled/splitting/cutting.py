@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,11 @@ import torch
 from torch import nn
 
 from decoupled.blocks.signature import Signature, examples
-from decoupled.capture.copying import trial_copy
 from decoupled.config.keys import nearest
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.splitting.example import Caller, call_on
+from decoupled.splitting.large import is_large, report, sharing_copy, sharing_weights, shortened
 from decoupled.splitting.outputs import LeftOut
 from decoupled.splitting.sequences import is_sequence, stages
 from decoupled.splitting.trial import Step, try_blocks
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Cutting:
-    """It holds no weights."""
+    """How a model is cut into blocks. It holds no weights."""
 
     steps: list[Step]
     starts: list[tuple[str, ...]]  # for each block, the submodules that begin where it does
@@ -35,7 +36,7 @@ class Cutting:
     scale: float = 1.0  # from the example's operations to a batch's
 
     def module(self, model: nn.Module, number: int) -> nn.Module:
-        """It shares the model's tensors."""
+        """A block as a module, which shares the model's tensors."""
         if self.split:
             return self.split.block(model, number)
         if not self.stages:
@@ -46,12 +47,30 @@ class Cutting:
 
 
 def cut_model(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutting:
+    return sharing_weights(model, partial(_cut, model, runtime, signature))
+
+
+def _cut(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutting:
     names = [entry for entry in runtime.split if isinstance(entry, str)]
     wanted = max(runtime.groups, sum(entry for entry in runtime.split if isinstance(entry, int)))
     autocast = runtime.precision == "bf16"
     parts = stages(model, 1 if names else wanted) if is_sequence(model) else {}
     if not all(name in parts or name.removeprefix("block") in parts for name in names):
         parts = {}
+
+    is_traced = not parts and wanted > 1
+    trace = partial(_traced, model, names, wanted, autocast, signature.lean)
+
+    def scaled(cutting: Cutting, example: Tensors) -> Cutting:
+        return replace(cutting, scale=math.prod(signature.shapes[0]) / max(example[0].numel(), 1))
+
+    # A large model's activations and logits on whole sequences can outweigh the model itself.
+    caller, example = next(_ways_to_call(model, signature))
+    if is_traced and signature.lean and is_large(model) and (short := shortened(example)):
+        with suppress(InputError):  # the whole example will give the error again, if it is one
+            _try(whole := Cutting([Step("block0", caller)], [()]), model, short, autocast)
+            if _lengthen(cutting := trace(whole.steps[0], caller, short), example):
+                return scaled(cutting, short)
 
     errors = []
     for caller, example in _ways_to_call(model, signature):
@@ -63,9 +82,15 @@ def cut_model(model: nn.Module, runtime: RuntimeConfig, signature: Signature) ->
             errors.append(error)
     else:
         raise errors[-1]  # on a batch of the user's own size
-    if not parts and wanted > 1:
-        cutting = _traced(model, cutting.steps[0], caller, example, names, wanted, autocast)
-    return replace(cutting, scale=math.prod(signature.shapes[0]) / max(example[0].numel(), 1))
+    return scaled(trace(cutting.steps[0], caller, example) if is_traced else cutting, example)
+
+
+def _lengthen(cutting: Cutting, example: Tensors) -> bool:
+    """Give the steps their shapes for this example, if the trace holds for it."""
+    shapes = cutting.split.shapes(tuple((*x.shape,) for x in example)) if cutting.split else None
+    for step, each in zip(cutting.steps, shapes or (), strict=False):
+        step.set_shapes(each, example[0].shape[:1])
+    return shapes is not None
 
 
 def _ways_to_call(model: nn.Module, signature: Signature) -> Iterator[tuple[Caller, Tensors]]:
@@ -85,7 +110,8 @@ def _as_sequence(parts: dict[str, nn.Sequential], caller: Caller) -> Cutting:
 
 
 def _try(cutting: Cutting, model: nn.Module, example: Tensors, autocast: bool) -> None:
-    copies = (trial_copy(cutting.module(model, k)) for k in range(len(cutting.steps)))
+    report(model, "trying its blocks" if cutting.steps[1:] else "trying it on a few samples")
+    copies = (sharing_copy(cutting.module(model, k)) for k in range(len(cutting.steps)))
     try_blocks(_checked(zip(cutting.steps, copies, strict=True)), example, autocast=autocast)
 
 
@@ -102,16 +128,16 @@ def _checked(blocks: Iterator[tuple[Step, nn.Module]]) -> Iterator[tuple[Step, n
 
 def _traced(
     model: nn.Module,
-    whole: Step,
-    caller: Caller,
-    example: Tensors,
     names: list[str],
     wanted: int,
     autocast: bool,
+    lean: bool,
+    whole: Step,
+    caller: Caller,
+    example: Tensors,
 ) -> Cutting:
-    from decoupled.splitting.tracing.split import (
-        split_model,  # importing torch.export takes a second
-    )
+    # Importing torch.export takes a second.
+    from decoupled.splitting.tracing.split import split_model
 
     names = [name.removeprefix("block.") for name in names]
     known = [name for name, _ in (*model.named_modules(), *model.named_parameters()) if name]
@@ -119,7 +145,7 @@ def _traced(
         if name not in known:
             guess = f"; did you mean {nearest(name, known)[0]!r}?" if known else ""
             raise InputError(f"runtime.split: the model has no submodule {name!r}{guess}")
-    split = split_model(model, caller, example, names, autocast=autocast)
+    split = split_model(model, caller, example, names, autocast=autocast, lean=lean)
     if wanted > len(split.names) and not names:
         raise InputError(
             split.obstacle

@@ -47,6 +47,10 @@ class Step:
             )
         return tensors
 
+    def set_shapes(self, shapes: list[torch.Size], batch: torch.Size) -> None:
+        self.shapes = shapes
+        self.activations = sum(shape[1:].numel() for shape in shapes if shape[:1] == batch)
+
     def unflatten(self, tensors: Tensors) -> Any:
         """A loss is taken with gradients on, and a score with them off."""
         training = torch.is_grad_enabled()
@@ -73,9 +77,7 @@ def try_blocks(
                     counter = stack.enter_context(FlopCounterMode(display=False))
                 after = inputs[training] = _run(step, module, before)
             step.repeats &= _signature(before) == _signature(after)
-        step.shapes = [x.shape for x in inputs[False]]
-        batch = example[0].shape[:1]
-        step.activations = sum(shape[1:].numel() for shape in step.shapes if shape[:1] == batch)
+        step.set_shapes([x.shape for x in inputs[False]], example[0].shape[:1])
         step.operations = counter.get_total_flops() + sum(x.numel() for x in inputs[False])
 
 

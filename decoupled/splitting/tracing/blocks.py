@@ -20,6 +20,8 @@ from decoupled.tensors import Tensors
 class TracedBlock(nn.Module):
     """Holds the model's own tensors and opaque modules, under the model's own names.
 
+    A frozen tensor that several blocks use is held by each of them, under the same name.
+
     Between blocks, the tuple ends with an empty tensor of shape [0, *shape] for each of the
     model's inputs. From these every block knows its program and all sizes, and since they are
     shapes and not values, it never waits for a GPU to learn them.
@@ -28,7 +30,7 @@ class TracedBlock(nn.Module):
     def __init__(self, model: nn.Module, tracer: Tracer, number: int, inputs: int) -> None:
         super().__init__()
         self._tracer, self._number, self._inputs = tracer, number, inputs
-        for key in sorted(key for key, owner in tracer.owners.items() if owner == number):
+        for key in sorted(tracer.keys_of(number)):
             self._adopt(model, key)
 
     def forward(self, *tensors: Tensor) -> Tensors:
@@ -36,15 +38,36 @@ class TracedBlock(nn.Module):
             tensors, shapes = tensors[: -self._inputs], tensors[-self._inputs :]
         else:
             shapes = tuple(x.new_empty((0, *x.shape), dtype=torch.uint8) for x in tensors)
-        variant = self._tracer.variant(self.training, tuple(tuple(s.shape[1:]) for s in shapes))
-        piece, values = variant.pieces[self._number], {}
-        for value, tensor in zip(piece.inputs, tensors, strict=True):
-            tensor = tensor.detach() if value in piece.constant else tensor
-            values[value] = tensor.clone() if value in piece.changed else tensor
-        run = _Run(self, variant, shapes[0].device, values)
+        sizes, device = tuple(tuple(s.shape[1:]) for s in shapes), shapes[0].device
+        variant = self._tracer.variant(self.training, sizes, device)
+        piece = variant.pieces[self._number]
+        pairs = zip(piece.inputs, tensors, strict=True)
+        values = {value: x.detach() if value in piece.constant else x for value, x in pairs}
+        values |= self._derived(variant, values, shapes[0])
+        values |= {value: values[value].clone() for value in piece.changed if value in piece.inputs}
+        run = _Run(self, variant, device, values)
         run.run(piece.operations, piece.outputs)
         outputs = tuple(map(run.resolve, piece.outputs))
         return outputs if self._number == len(variant.pieces) - 1 else outputs + shapes
+
+    def _derived(
+        self, variant: Variant, values: dict[Value, Any], marker: Tensor
+    ) -> dict[Value, Any]:
+        """Layers want the same masks, so a group works them out once for each batch. The batch is
+        known by the storages of its `marker` and of the tensors that the recipe reads."""
+        piece, tracer = variant.pieces[self._number], self._tracer
+        if not piece.derived:
+            return {}
+        given = {v: values[v] for operation in piece.recipe for v in operation.reads if v in values}
+        storages = [x.untyped_storage() for x in (marker, *given.values())]
+        key = id(variant), piece.derived, [op.result for op in piece.recipe], storages
+        is_changed = not piece.changed.isdisjoint(piece.derived)
+        if not is_changed and tracer.last_derived and tracer.last_derived[0] == key:
+            return tracer.last_derived[1]
+        _Run(self, variant, marker.device, given).run(piece.recipe, piece.derived)
+        derived = {value: given[value] for value in piece.derived}
+        tracer.last_derived = None if is_changed else (key, derived)
+        return derived
 
     def _adopt(self, model: nn.Module, key: str) -> None:
         *path, name = key.split(".")

@@ -10,9 +10,13 @@ from torch import Tensor, nn
 
 from decoupled.blocks.modes import evaluating
 from decoupled.seeds import generator, seeded
+from decoupled.splitting.large import is_shared
 from decoupled.tensors import Tensors
 
-_TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-3}  # of a tensor's size; else 16 bits
+_TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-3}  # of a tensor's norm
+_TOLERANCE |= {torch.complex128: 1e-5, torch.complex64: 1e-3}
+_COARSE = 0.05
+_COARSE_GRADIENT = 0.4  # in 16 bits, the order of sums alone makes 0.1 over thirty layers
 _SAMPLES = 4096
 _NUDGE = 0.02
 Summary = dict[str, tuple[Tensor, torch.dtype]]
@@ -84,22 +88,28 @@ def difference(found: Summary, expected: Summary, *, coarse: bool) -> str:
     for name in sorted(expected | found, key=lambda name: not name.startswith("output")):
         (a, _), (b, dtype) = found.get(name, nothing), expected.get(name, nothing)
         scale = b[0] + (floor / 100 if "gradient" in name else 0)
-        tolerance = 0.05 if coarse else _TOLERANCE.get(dtype, 0.05 * dtype.is_floating_point)
+        tolerance = _TOLERANCE.get(dtype, _COARSE * dtype.is_floating_point)
+        if coarse:
+            tolerance = _COARSE_GRADIENT if "gradient" in name else _COARSE
         if (a - b).abs().max() > tolerance * scale:
             return name
     return ""
 
 
 def _state(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    yield from model.named_parameters()
-    yield from model.named_buffers()
+    """The tensors that a pass may have changed."""
+    named = (*model.named_parameters(), *model.named_buffers())
+    return ((key, tensor) for key, tensor in named if not is_shared(tensor))
 
 
 def _nudge(parameter: Tensor) -> None:
     """As an optimiser would. An adapter that starts at zero would hide every mistake about it,
     and weights that stay the same would hide a cache of them."""
-    with torch.no_grad():
-        parameter.mul_(1 + _NUDGE) if parameter.any() else parameter.uniform_(0, 5 * _NUDGE)
+    values = parameter.data
+    if not values.any():
+        parameter.data = torch.empty_like(values).uniform_(0, 5 * _NUDGE)
+    elif not is_shared(values):
+        values.mul_(1 + _NUDGE)
 
 
 def _in_another_layout(x: Tensor) -> Tensor:

@@ -1,16 +1,19 @@
 """Where a program can be cut, and what crosses each cut."""
 
+import operator
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from torch import nn
 
 from decoupled.splitting.tracing.program import Operation, Program, Value
+from decoupled.splitting.tracing.recipes import Recipes
 
-_LISTS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
-_ENOUGH_BLOCKS = 4  # with fewer, modules that would stay whole are cut too
+LISTS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
+ENOUGH_BLOCKS = 4  # with fewer, modules that would stay whole are cut too
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,25 @@ class Piece:
     operations: Sequence[Operation]
     outputs: tuple[Value, ...]
     constant: frozenset[Value]  # inputs that need no gradient
-    changed: frozenset[Value]  # inputs that are changed in place
+    changed: frozenset[Value]  # inputs and derived values that are changed in place
+    derived: tuple[Value, ...] = ()  # earlier blocks' values that it works out for itself
+    recipe: Sequence[Operation] = ()  # for those
+
+    def tensors_used(self) -> set[str]:
+        """The keys of the parameters and buffers that it uses, and does not receive."""
+        reads = (v for operation in (*self.recipe, *self.operations) for v in operation.reads)
+        return {v.key for v in (*reads, *self.outputs) if v.key and v not in self.inputs}
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The tensors that never change, so that any block may hold a copy of its own."""
+
+    weights: frozenset[str] = frozenset()
+    buffers: frozenset[str] = frozenset()
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.weights or key in self.buffers
 
 
 class Flow:
@@ -80,24 +101,46 @@ class Flow:
         firsts |= {name: calls[0] for name, calls in self.calls.items()}
         return {key: bisect_right(positions, first) for key, first in firsts.items()}
 
-    def pieces(self, names: Sequence[str], owners: Mapping[str, int]) -> list[Piece]:
+    def changed_keys(self) -> set[str]:
+        return {value.key for value in self.born if value.key and self._last_change(value) >= 0}
+
+    def pieces(
+        self, names: Sequence[str], owners: Mapping[str, int], fixed: Fixed | None
+    ) -> list[Piece]:
+        """With no `fixed`, whatever is needed after a cut crosses it, even if it need not."""
         positions = self.positions(names)
         program, bounds = self.program, [0, *positions, self.end]
-        crossing = [self._crossing(p, block, owners) for block, p in enumerate(positions, 1)]
+        recipes = Recipes(program, fixed.buffers) if fixed else None
+
+        def crossing(block: int, also: Collection[Value] = ()) -> tuple[Value, ...]:
+            position, order = bounds[block], self._lean_order if recipes else self._order
+            live = self.live(position)
+            needed = {*(recipes.ingredients(live, position) if recipes else live), *also}
+            state = [
+                value
+                for value, last in self._last_read.items()
+                if value.key and owners[value.key] < block and position <= last
+                if value.key not in (fixed or ())
+            ]
+            return (*sorted((value for value in needed if not value.key), key=order), *state)
+
+        tuples = [program.inputs, *map(crossing, range(1, len(bounds) - 1)), program.outputs]
         lists = [name.rpartition(".")[0] for name in names]
-        for k in range(2, len(crossing)):
+        for k in range(2, len(names)):
             # The last of some layers hands on their masks too, so that it is like the others.
             if lists[k - 1] and lists[k - 1] == lists[k - 2] != lists[k]:
-                masks = set(crossing[k - 2]) & set(crossing[k - 1]) - program.differentiable
-                crossing[k] = self._crossing(positions[k], k + 1, owners, masks)
-        tuples = [program.inputs, *crossing, program.outputs]
+                masks = set(tuples[k - 1]) & set(tuples[k]) - program.differentiable
+                tuples[k + 1] = crossing(k + 1, masks)
         pieces = []
-        for k, inputs in enumerate(tuples[:-1]):
+        for k, (inputs, outputs) in enumerate(pairwise(tuples)):
             operations = program.operations[bounds[k] : bounds[k + 1]]
+            used = dict.fromkeys((*(v for op in operations for v in op.reads), *outputs))
+            derived = tuple(v for v in used if v in (recipes or ()) and self.born[v] < bounds[k])
+            recipe = recipes.recipe(derived, bounds[k]) if recipes else ()
             written = {program.memory[v] for operation in operations for v in operation.writes}
-            changed = frozenset(value for value in inputs if program.memory[value] in written)
+            changed = frozenset(v for v in (*inputs, *derived) if program.memory[v] in written)
             constant = frozenset(inputs) - program.differentiable
-            pieces.append(Piece(inputs, operations, tuples[k + 1], constant, changed))
+            pieces.append(Piece(inputs, operations, outputs, constant, changed, derived, recipe))
         return pieces
 
     def misplaced(self, positions: Sequence[int], owners: Mapping[str, int]) -> str:
@@ -111,20 +154,18 @@ class Flow:
                 return value.key
         return ""
 
-    def _crossing(
-        self, position: int, block: int, owners: Mapping[str, int], also: Iterable[Value] = ()
-    ) -> tuple[Value, ...]:
+    def _order(self, value: Value) -> tuple[int, ...]:
         """The main activation comes first, and the newest values before older ones. So a layer
         puts its result in the place of its argument, and all else stays where it was."""
-        differentiable = self.program.differentiable
-        state = [
-            value
-            for value, last in self._last_read.items()
-            if value.key and owners[value.key] < block and position <= last
-        ]
-        values = [value for value in {*self.live(position), *also} if not value.key]
-        values.sort(key=lambda v: (v not in differentiable, not v.per_sample, -self.born[v]))
-        return (*values, *state)
+        return value not in self.program.differentiable, not value.per_sample, -self.born[value]
+
+    def _lean_order(self, value: Value) -> tuple[int, ...]:
+        """The same, even after frozen layers, and with the results of one call in their order."""
+        *kind, age = self._order(value)
+        maker = self.program.operations[-age] if age <= 0 else None
+        if maker and maker.target is operator.getitem and isinstance(maker.args[1], int):
+            return *kind, not value.is_floating, -self.born.get(maker.args[0], -age), maker.args[1]
+        return *kind, not value.is_floating, age, 0
 
     def _read(self, value: Value, position: int) -> None:
         if value.key:
@@ -161,7 +202,7 @@ def choose_cuts(model: nn.Module, flows: Sequence[Flow], wanted: Sequence[str] =
     half = size_of(model) / 2
     names = cuts(_units("", model, flow, lambda part: size_of(part) > half or is_stack(part)))
     names = _without_widenings(model, flow, names)
-    if len(names) < _ENOUGH_BLOCKS:
+    if len(names) < ENOUGH_BLOCKS:
         finer = cuts([*_bare_matrices(model), *_units("", model, flow, lambda part: True)])
         names = max(names, finer, key=len)
     taken = {starts.get(name) for name in names}
@@ -189,20 +230,20 @@ def _without_widenings(model: nn.Module, flow: Flow, names: list[str]) -> list[s
     live = [set(flow.live(flow.starts.get(name, 0))) for name in names]
 
     def widens(k: int) -> bool:
-        return not _matrices(modules.get(names[k - 1], model)) and live[k] > live[k - 1]
+        return not matrices(modules.get(names[k - 1], model)) and live[k] > live[k - 1]
 
     return [name for k, name in enumerate(names) if k < 2 or not widens(k)]
 
 
 def is_stack(module: nn.Module) -> bool:
     """Whether it is a list of several layers, or holds a list of repeated ones."""
-    return _matrices(module) > 1 if isinstance(module, _LISTS) else _has_stack(module)
+    return matrices(module) > 1 if isinstance(module, LISTS) else _has_stack(module)
 
 
 def _has_stack(module: nn.Module) -> bool:
     """Whether it holds a list of two or more layers of one class, each with parts of its own."""
     for part in module.modules():
-        if isinstance(part, _LISTS):
+        if isinstance(part, LISTS):
             layers = [
                 type(layer)
                 for layer in part.children()
@@ -221,7 +262,7 @@ def _bare_matrices(model: nn.Module) -> Iterator[str]:
             yield from (key for key, p in part.named_parameters(name, recurse=False) if p.ndim > 1)
 
 
-def _matrices(module: nn.Module) -> int:
+def matrices(module: nn.Module) -> int:
     return sum(parameter.ndim > 1 for parameter in module.parameters())
 
 

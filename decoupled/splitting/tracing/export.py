@@ -118,7 +118,7 @@ class _Reader:
         self._names = {part: name for name, part in model.named_modules()}
         named = (*model.named_parameters(), *model.named_buffers())
         self._state = {
-            tensor: Value(key, True, tensor.is_floating_point()) for key, tensor in named
+            x: Value(key, True, x.is_floating_point(), shape=_formula(x.shape)) for key, x in named
         }
         self._operations: list[Operation] = []
         self._checkpoints: list[Region] = []
@@ -247,13 +247,14 @@ class _Reader:
         if not isinstance(fake, Tensor):
             return Value(is_tensor=False, is_floating=isinstance(fake, tuple | list))
         floating = fake.is_floating_point() or fake.is_complex()
-        value = Value("", True, floating, _formula(fake.shape[:1]) == self._batch)
+        shape = _formula(fake.shape)
+        value = Value("", True, floating, shape[:1] == self._batch, shape)
         if fake.layout is torch.strided:
             self._join(value, fake.untyped_storage()._cdata)
         return value
 
     def _copied(self, constant: Constant) -> Value:
-        return self._add(torch.clone, (constant,), {}, Value())
+        return self._add(torch.clone, (constant,), {}, Value(shape=_formula(constant.tensor.shape)))
 
     def _modules(self, node: fx.Node) -> tuple[str, ...]:
         names = []

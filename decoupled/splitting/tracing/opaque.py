@@ -1,14 +1,17 @@
 """Calls that stay out of a trace, and are made for real on each batch.
 
-They are the modules with Python habits, and every `autograd.Function`, whose backward pass a
-trace would drop. The shapes of their results are learned from real runs at several sizes.
+They are the repeated layers, the modules with Python habits, and every `autograd.Function`, whose
+backward pass a trace would drop. The shapes of their results are learned from real runs at several
+sizes.
 """
 
 import enum
+import io
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from typing import Any
 from unittest.mock import patch
@@ -30,8 +33,17 @@ _CONSTANT = (type(None), bool, int, float, str, slice, torch.dtype, torch.device
 
 
 class Slot(enum.Enum):
+    """An argument of a call that changes from batch to batch."""
+
     TENSOR = enum.auto()
     SIZE = enum.auto()
+
+
+@dataclass(frozen=True)
+class Pickled:
+    """An argument with no tensor in it, such as an empty cache. Each call gets a fresh copy."""
+
+    data: bytes
 
 
 @dataclass(frozen=True)
@@ -39,7 +51,7 @@ class Result:
     """One tensor that a call returns. A size is a number, or an (argument, dimension) to copy."""
 
     shape: tuple[int | tuple[int, int], ...]
-    dtype: torch.dtype
+    dtype: torch.dtype | None  # or that of the first argument
     aliases: tuple[int, ...]  # the arguments that share its memory
 
     def shape_given(self, tensors: Sequence[Tensor]) -> list[Any]:
@@ -48,13 +60,23 @@ class Result:
 
 @dataclass(frozen=True)
 class Behaviour:
+    """What a call does to tensors, as far as a trace must know."""
+
     results: tuple[Result, ...]
     structure: Structure
     writes: tuple[int, ...]  # the arguments that it changes in place
 
+    def of_a_layer(self) -> "Behaviour":
+        """A repeated layer's first result is like its first argument, on any batch and device."""
+        first, *rest = self.results
+        shape = tuple((0, d) for d in range(len(first.shape)))
+        return replace(self, results=(Result(shape, None, first.aliases), *rest))
+
 
 @dataclass(frozen=True)
 class Call:
+    """One opaque call in a program, without its tensors."""
+
     callee: Callee
     tree: pytree.TreeSpec
     leaves: tuple[Any, ...]  # constants and slots
@@ -63,6 +85,7 @@ class Call:
     def arguments(self, tensors: Sequence[Tensor], sizes: Sequence[int]) -> Any:
         given: dict[Slot, Iterator[Any]] = {Slot.TENSOR: iter(tensors), Slot.SIZE: iter(sizes)}
         leaves = [next(given[leaf]) if isinstance(leaf, Slot) else leaf for leaf in self.leaves]
+        leaves = [pickle.loads(x.data) if isinstance(x, Pickled) else x for x in leaves]
         return pytree.tree_unflatten(leaves, self.tree)
 
 
@@ -135,7 +158,11 @@ def placeholder(tensors: list[Tensor], sizes: list[int], number: int) -> list[Te
 @placeholder.register_fake
 def _fake_results(tensors: list[Tensor], sizes: list[int], number: int) -> list[Tensor]:
     results = _TRACING[-1][number].behaviour.results if number >= 0 else ()
-    return [torch.empty(result.shape_given(tensors), dtype=result.dtype) for result in results]
+    device = tensors[0].device if tensors else None
+    return [
+        torch.empty(each.shape_given(tensors), dtype=each.dtype or tensors[0].dtype, device=device)
+        for each in results
+    ]
 
 
 @dataclass
@@ -250,9 +277,19 @@ def _slot(callee: Callee, leaf: Any) -> Any:
         return Slot.TENSOR if isinstance(leaf, Tensor) else Slot.SIZE
     if isinstance(leaf, torch.SymFloat | torch.SymBool):  # fixed, under a guard on the shapes
         return float(leaf) if isinstance(leaf, torch.SymFloat) else bool(leaf)
-    return (
-        leaf if isinstance(leaf, _CONSTANT) else _refuse(callee, f"takes a {type(leaf).__name__}")
-    )
+    if isinstance(leaf, _CONSTANT):
+        return leaf
+    try:
+        _TensorlessPickler(file := io.BytesIO()).dump(leaf)
+    except Exception:
+        _refuse(callee, f"takes a {type(leaf).__name__}")
+    return Pickled(file.getvalue())
+
+
+class _TensorlessPickler(pickle.Pickler):
+    def persistent_id(self, obj: object) -> None:
+        if isinstance(obj, Tensor | torch.SymInt):
+            raise TypeError
 
 
 def _refuse(callee: Callee, reason: str) -> Any:

@@ -22,6 +22,7 @@ class Value:
     is_tensor: bool = True
     is_floating: bool = False
     per_sample: bool = False  # its first dimension is the batch
+    shape: tuple[sympy.Basic, ...] = ()
 
 
 @dataclass(frozen=True)

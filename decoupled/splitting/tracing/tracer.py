@@ -1,23 +1,28 @@
-"""A model's programs: one for each mode, and more if a batch's shapes leave a program's range."""
+"""A model's programs: one for each mode and device, and more for shapes outside their range."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from traceback import walk_tb
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import _disable_current_modes
 
 from decoupled.blocks.modes import precision, sparing_lone_samples
 from decoupled.capture.copying import copy_model
 from decoupled.errors import InputError
 from decoupled.splitting.example import Caller
 from decoupled.splitting.tracing.branches import Outcome, TangledError, trace_all_paths
-from decoupled.splitting.tracing.cuts import Flow, Piece
+from decoupled.splitting.tracing.cuts import Fixed, Flow, Piece
 from decoupled.splitting.tracing.export import export_program
 from decoupled.splitting.tracing.opaque import Behaviours, leaving_out
-from decoupled.splitting.tracing.program import Program, Shapes, Size
+from decoupled.splitting.tracing.program import Program, Shapes, Size, Value
 from decoupled.splitting.tracing.source import definition, last_line
 
 WAY_OUT = (
@@ -26,7 +31,12 @@ WAY_OUT = (
 )
 
 
+CPU = torch.device("cpu")
+
+
 class TraceError(InputError):
+    """One way to trace the model has failed. Another may yet work."""
+
     def __init__(self, message: str, modules: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.modules = modules  # those that were running, outermost first
@@ -46,6 +56,9 @@ class Variant:
             self._sizes[size] = size.kind(size.formula.xreplace(self.symbols))
         return self._sizes[size]
 
+    def shape(self, formulas: Sequence[Any]) -> torch.Size:
+        return torch.Size(self.size(Size(formula, int)) for formula in formulas)
+
 
 class Tracer:
     """Holds no weights, only their shapes. All copies of a model's blocks share one."""
@@ -62,31 +75,122 @@ class Tracer:
         """`opaque` names the modules to leave out, and the attributes that each one changes."""
         self._skeleton = copy_model(model, lambda tensor: tensor.to("meta"), isolated=True)
         self._caller, self._dtypes, self._autocast = caller, dtypes, autocast
-        self._opaque, self._behaviours = opaque, behaviours
+        self.opaque, self._behaviours = opaque, behaviours
         self.cuts: list[str] = []  # the modules that start the second block and each later one
         self.owners: dict[str, int] = {}  # the block of each parameter, buffer and opaque module
-        self._programs: dict[bool, list[tuple[Program, list[Piece]]]] = {True: [], False: []}
-        self._variants: dict[tuple[bool, Shapes], Variant] = {}
+        self.fixed: Fixed | None = None  # None if whatever is needed after a cut must cross it
+        self.last_derived: tuple[object, dict[Value, Any]] | None = None  # the blocks' own note
+        self._copies: dict[int, set[str]] = defaultdict(set)  # the fixed tensors of each block
+        self._programs: dict[tuple[bool, str], list[tuple[Program, list[Piece]]]] = {}
+        self._variants: dict[tuple[bool, Shapes, str], Variant] = {}
 
-    def trace(self, training: bool, shapes: Shapes) -> Flow:
+    def keys_of(self, block: int) -> set[str]:
+        return {key for key, owner in self.owners.items() if owner == block} | self._copies[block]
+
+    def trace(self, training: bool, shapes: Shapes, device: torch.device = CPU) -> Flow:
         try:
-            return Flow(trace_all_paths(partial(self._trace_path, training, shapes)))
+            with _disable_current_modes():
+                return Flow(trace_all_paths(partial(self._trace_path, training, shapes, device)))
         except TangledError as error:
             raise TraceError(
                 f"{type(self._skeleton).__name__} cannot be split, since {error}. {WAY_OUT}"
             ) from error
 
-    def _trace_path(self, training: bool, shapes: Shapes, outcome: Outcome) -> Program:
-        model = copy_model(self._skeleton, partial(torch.empty_like, device="cpu"), isolated=True)
-        if not training:
-            model.eval()
-        for name, attributes in self._opaque.items():
-            _hide(model.get_submodule(name), attributes)
-        inputs = tuple(torch.empty(s, dtype=d) for s, d in zip(shapes, self._dtypes, strict=True))
+    def begin(self, flows: dict[bool, Flow]) -> None:
+        """The first programs, by mode. They settle which fixed tensors each block holds."""
+        for training, flow in flows.items():
+            pieces = self._pieces(flow, self.fixed)
+            self._programs[training, CPU.type] = [(flow.program, pieces)]
+            for block, piece in enumerate(pieces):
+                self._copies[block] |= {
+                    key for key in piece.tensors_used() if key in (self.fixed or ())
+                }
+
+    def holds_for(self, training: bool, shapes: Shapes, device: torch.device = CPU) -> bool:
+        programs = self._programs.get((training, device.type), ())
+        return any(program.guards.bind(shapes) is not None for program, _ in programs)
+
+    def variant(self, training: bool, shapes: Shapes, device: torch.device) -> Variant:
+        """A GPU gets a trace of its own, since a trace holds the dtypes that autocast chose and
+        the answers to the model's questions about its device."""
+        device = device if device.type == "cuda" else CPU
+        key = training, shapes, device.type
+        if key not in self._variants:
+            programs = self._programs.setdefault((training, device.type), [])
+            if not self.holds_for(training, shapes, device):
+                programs.append(self._another(training, shapes, device))
+            for program, pieces in programs:
+                if (symbols := program.guards.bind(shapes)) is not None:
+                    self._variants.setdefault(key, Variant(program, pieces, symbols))
+        return self._variants[key]
+
+    def __deepcopy__(self, memo: object) -> "Tracer":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Operators cannot be pickled, so another process traces for itself."""
+        return vars(self) | {"_programs": {}, "_variants": {}, "last_derived": None}
+
+    def _another(
+        self, training: bool, shapes: Shapes, device: torch.device
+    ) -> tuple[Program, list[Piece]]:
         try:
+            flow = self.trace(training, shapes, device)
+            pieces = self._pieces(flow, self.fixed)
+        except TraceError as error:
+            if device == CPU:
+                raise
+            variant = self.variant(training, shapes, CPU)
+            warnings.warn(
+                "the GPU runs a trace that was made for the CPU, with the dtypes and the paths "
+                f"that the model chose there, since tracing for the GPU failed: {error}",
+                stacklevel=1,
+            )
+            return variant.program, variant.pieces
+        if self.fixed:
+            copied = {
+                key for k, keys in self._copies.items() for key in keys if self.owners[key] != k
+            }
+            if changed := flow.changed_keys() & copied:
+                raise TraceError(_other_path(flow, f"changes {min(changed)}"))
+            used = [{key for key in piece.tensors_used() if key in self.fixed} for piece in pieces]
+            if any(keys - self.keys_of(block) for block, keys in enumerate(used)):
+                pieces = self._pieces(flow, Fixed())  # so they come from their owners
+        return flow.program, pieces
+
+    def _pieces(self, flow: Flow, fixed: Fixed | None) -> list[Piece]:
+        positions = flow.positions(self.cuts)
+        for name, position in zip(self.cuts, positions, strict=True):
+            if obstacle := flow.obstacle(position):
+                raise TraceError(_other_path(flow, f"cannot be cut before {name}: {obstacle}"))
+        if key := flow.misplaced(positions, self.owners):
+            raise TraceError(_other_path(flow, f"uses {key} in another block"))
+        return flow.pieces(self.cuts, self.owners, fixed)
+
+    def _trace_path(
+        self, training: bool, shapes: Shapes, device: torch.device, outcome: Outcome
+    ) -> Program:
+        fakes = nullcontext() if device == CPU else FakeTensorMode(allow_non_fake_inputs=True)
+
+        def blank(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+            """It takes no memory: on the CPU its pages are never touched, and else it is fake."""
+            with fakes:
+                return torch.empty(shape, dtype=dtype, device=device)
+
+        def like(x: Tensor) -> Tensor:
+            return torch.empty_like(x, device=CPU) if device == CPU else blank(x.shape, x.dtype)
+
+        model = self._skeleton
+        try:
+            model = copy_model(model, like, isolated=True)
+            if not training:
+                model.eval()
+            for name, attributes in self.opaque.items():
+                _hide(model.get_submodule(name), attributes)
+            inputs = tuple(map(blank, shapes, self._dtypes))
             with (
-                leaving_out(model, list(self._opaque), self._behaviours[training]) as calls,
-                precision("cpu", self._autocast),
+                leaving_out(model, list(self.opaque), self._behaviours[training]) as calls,
+                precision(device.type, self._autocast),
                 sparing_lone_samples(model),
                 torch.set_grad_enabled(training),
             ):
@@ -94,31 +198,6 @@ class Tracer:
                 return export_program(model, self._caller, inputs, varying, calls, outcome)
         except Exception as error:
             raise _explained(error, model, shapes) from error
-
-    def add(self, training: bool, flow: Flow) -> None:
-        positions = flow.positions(self.cuts)
-        for name, position in zip(self.cuts, positions, strict=True):
-            if obstacle := flow.obstacle(position):
-                raise TraceError(_other_path(flow, f"cannot be cut before {name}: {obstacle}"))
-        if key := flow.misplaced(positions, self.owners):
-            raise TraceError(_other_path(flow, f"uses {key} in another block"))
-        self._programs[training].append((flow.program, flow.pieces(self.cuts, self.owners)))
-
-    def variant(self, training: bool, shapes: Shapes) -> Variant:
-        if (training, shapes) not in self._variants:
-            if not any(p.guards.bind(shapes) is not None for p, _ in self._programs[training]):
-                self.add(training, self.trace(training, shapes))
-            for program, pieces in self._programs[training]:
-                if (symbols := program.guards.bind(shapes)) is not None:
-                    self._variants.setdefault((training, shapes), Variant(program, pieces, symbols))
-        return self._variants[training, shapes]
-
-    def __deepcopy__(self, memo: object) -> "Tracer":
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Operators cannot be pickled, so another process traces for itself."""
-        return vars(self) | {"_programs": {True: [], False: []}, "_variants": {}}
 
     def _varying(self, shapes: Shapes) -> list[set[int]]:
         """The batch, a sequence's length, and whatever has been seen to vary. Symbols for an
