@@ -17,6 +17,7 @@ from decoupled.tasks.task import Task
 
 Fingerprint = dict[str, str]
 BLOCKS = "its blocks"
+LEAN = "what crosses its cuts"  # absent if masks and frozen weights do, as they once always did
 _MOST_NAMED = 3
 
 
@@ -24,7 +25,7 @@ def model_fingerprint(job: Job) -> Fingerprint:
     """Its structure, and none of its values. A built-in network follows from the settings."""
     if (model := model_from_factory(job.config.model.kind, job.config.seed)) is None:
         return {}
-    found = {}
+    found = {LEAN: "only what must"} if job.outline.signature.lean else {}
     for name, parameter in model.named_parameters():
         frozen = "" if parameter.requires_grad else ", frozen"
         found[f"the parameter {name}"] = _form(parameter) + frozen

@@ -43,8 +43,11 @@ def play_through(
 def trained_blocks(folder: RunFolder, job: Job, device: torch.device) -> list[Block]:
     blocks = job.build(None, device)
     saved = folder.weights(parameters={block.name: list(block.weights.values) for block in blocks})
+    # An older run kept a tensor that several traced blocks hold only in the first of them.
+    traced = {k: v for name in saved if name.startswith("block.") for k, v in saved[name].items()}
     for block in blocks:
-        own = {name: tensor.to(device) for name, tensor in saved.get(block.name, {}).items()}
+        held = {key: traced[key] for key in block.weights.values | block.buffers if key in traced}
+        own = {key: x.to(device) for key, x in (held | saved.get(block.name, {})).items()}
         try:
             block.load(own)
         except InputError as error:

@@ -10,6 +10,7 @@ import torch
 from decoupled.checkpoint.files import Warn, read_json, tell, write_json
 from decoupled.checkpoint.fingerprint import (
     BLOCKS,
+    LEAN,
     data_fingerprint,
     model_fingerprint,
     require_same,
@@ -32,6 +33,7 @@ from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observers
 from decoupled.pipeline.job import Job, make_job
 from decoupled.sparsenet.kernels import Sizes, resolve_auto
+from decoupled.splitting.large import reporting_to
 from decoupled.splitting.partition import balance
 from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.factory import make_task
@@ -51,19 +53,21 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
     check_sizes(config, task)
     if saved.identity.device != "cuda":
         config = _with_kernel(config, callback.note)
-    job, data = make_job(config, task), data_fingerprint(task)
+    lean = not saved.step or LEAN in saved.identity.model  # batches in flight must still fit
+    with reporting_to(callback.note):
+        job, data = make_job(config, task, lean=lean), data_fingerprint(task)
     check_memory(job, task)
     if _keeps_its_loss(job, task):
         assert isinstance(task, SupervisedTask)
         loss = job.loss(torch.device("cpu"))
         vars(loss)["criterion"] = task.criterion
         task = CoordinatorLoss(task, loss)
-        job = make_job(config, task)
+        job = make_job(config, task, lean=lean)
     identity = Identity(model_fingerprint(job), data, *placement(job.config))
     if saved.step:
         _require_same_run(saved, identity, job)
     if split := _other_split(job, task, saved):
-        job = make_job(changed(config, {"runtime.split": split}), task)
+        job = make_job(changed(config, {"runtime.split": split}), task, lean=lean)
     if config.runtime.address:
         zmq_rendezvous.resolve(config.runtime.address)
     if saved.step:

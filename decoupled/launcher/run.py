@@ -136,8 +136,9 @@ class Run:
             self.callback.note("finishing what was in flight under the checkpoint's split and lag")
             keys = _TIMING | {"runtime.groups", "runtime.split"}
             kept = {key: start.settings.get(key, KEYS[key].default) for key in keys}
-            old = make_job(build(merge(now, kept | {"schedule.order": "fixed"})), self.task)
+            remake = partial(make_job, task=self.task, lean=self.job.outline.signature.lean)
+            old = remake(build(merge(now, kept | {"schedule.order": "fixed"})))
             if old.topology.split != start.split:
-                old = make_job(changed(old.config, {"runtime.split": start.split}), self.task)
+                old = remake(changed(old.config, {"runtime.split": start.split}))
             simulate({COORDINATOR: partial(Flush, old, start), **all_groups(old)}, old.config)
         return start

@@ -183,10 +183,10 @@ class Job:
         return {"config": self.config, "outline": self.outline}
 
 
-def make_job(config: Config, task: Task) -> Job:
+def make_job(config: Config, task: Task, *, lean: bool = True) -> Job:
     """Check all that can be checked before a process starts, and split the blocks."""
     config, example = with_controller(config, not task.late_targets), task.example()
-    signature = Signature.of(example, task.outputs, task.positions)
+    signature = Signature.of(example, task.outputs, task.positions, lean)
     network = _plan(config, signature)
     plans = network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)
