@@ -234,7 +234,7 @@ def test_the_split_is_described():
         settings = {"runtime.groups": 2, "runtime.split": ["layers.3"]}
         text = describe_split(load_config(None, BLOBS | settings | named))
     first, second = (line.split() for line in text.splitlines()[1:3])
-    sent = 4 * (16 * 7 * 6 + 16 * 7 + 5 * 6)  # the activations, the mask and the tied weight
+    sent = 4 * (16 * 7 * 6 + 5 * 6) + 8 * 16 * 7  # the activations, the tied weight and the tokens
     assert first[:3] + first[4:] == ["0", "4", "192", f"{sent / 1024:.1f}", "KiB"]
     assert second[:3] == ["1", "2", "59"] and "group 1: layers.3 head" in text
 
