@@ -1,6 +1,7 @@
 """The random generators that a user's code draws from: those that it holds, and the global ones."""
 
 import random
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def reseed(generator: Any, seed: int) -> None:
         (generator.manual_seed if isinstance(generator, torch.Generator) else generator.seed)(seed)
 
 
-class Globals:
+class Globals(AbstractContextManager["Globals"]):
     """Python's, NumPy's and PyTorch's global generators, as they stood when this was made.
 
     As a context manager, it puts them back at the end.
@@ -53,9 +54,6 @@ class Globals:
 
     def were_used(self) -> bool:
         return self._key() != Globals()._key()
-
-    def __enter__(self) -> None:
-        pass
 
     def __exit__(self, *error: object) -> None:
         random.setstate(self._python)

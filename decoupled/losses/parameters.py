@@ -21,10 +21,11 @@ PREFIX = "loss."  # of their names, beside the model's
 
 
 class LossWeights(Weights):
-    """The user's own parameters are left as they were: they hold these values only in `lent`."""
+    """A loss's trained values. The user's own parameters hold them only within `lent`."""
 
     def __init__(self, loss: Callable[..., Any], context: BlockContext) -> None:
-        self.around: Callable[[], AbstractContextManager[None]] = nullcontext  # `memory`
+        # A local head sets this, so that its own copy of the loss's state is saved and restored.
+        self.around: Callable[[], AbstractContextManager[None]] = nullcontext
         self._first = Reach(loss)
         tensors = self._first.parts_of(Tensor)
         learnable = {k: t for k, t in tensors.items() if t.requires_grad and t.is_leaf}
@@ -101,7 +102,7 @@ class LossWeights(Weights):
 
 
 class _Untouched(TorchFunctionMode):
-    """The user's model is not the one being trained, so its weights must not be computed with."""
+    """Refuses any use of the user's model's weights, since the groups train copies of them."""
 
     def __init__(self, names: dict[int, str]) -> None:
         super().__init__()

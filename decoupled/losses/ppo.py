@@ -14,7 +14,7 @@ LARGEST_RATIO = 10.0
 
 
 class PPO(PolicyLoss):
-    """The network's outputs are the policy's and then the value, if it has one.
+    """The clipped objective. The network gives the logits and then the value, if it has one.
 
     The targets are `action`, its `log_pi` when it was played, its `advantage` and the `return`.
     """

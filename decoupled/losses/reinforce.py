@@ -27,7 +27,7 @@ class PolicyLoss(Loss):
 
 
 class Reinforce(PolicyLoss):
-    """-mean(advantage log π + bonus entropy). The targets are `action` and `advantage`."""
+    """The loss -mean(advantage log π + bonus entropy). The targets are `action` and `advantage`."""
 
     @property
     def bonus(self) -> float:
@@ -43,7 +43,7 @@ class Reinforce(PolicyLoss):
 
 
 class RewardModel(Loss):
-    """Each output is the log-odds that its action is rewarded."""
+    """The bandit's loss for a local head: an output is the log-odds that its action pays."""
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
         taken, reward = outputs[0].gather(1, targets["action"][:, None])[:, 0], targets["reward"]
@@ -51,11 +51,11 @@ class RewardModel(Loss):
 
 
 class BanditLoss(Reinforce):
-    """The targets are `action` and `reward`; in an evaluation, the right action."""
+    """REINFORCE on one action. The targets are `action` and `reward`, or a trial's labels."""
 
     @property
     def bonus(self) -> float:
-        """With a head predictor, the entropy bonus belongs to the head's own, early part."""
+        """A predictor at the output adds the entropy bonus itself, before the reward is known."""
         return 0.0 if self.settings.is_predicted else super().bonus
 
     def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:

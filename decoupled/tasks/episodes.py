@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decoupled.batch import Batch, Nest
+from decoupled.batch import Batch, Nest, Packing
 from decoupled.config.settings import LossConfig, TaskConfig
 from decoupled.errors import InputError
 from decoupled.losses.advantages import standardised_returns
@@ -27,7 +27,7 @@ from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import from_tensors, merged, to_tensors
 from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.envs.workers import WorkerEnvironments
-from decoupled.tasks.rollout import Actor, Environments, Rollout
+from decoupled.tasks.rollout import Acting, Environments, Rollout, play_rollout
 from decoupled.tasks.task import Infer, Label, Outcome, Play, Predict, Request, Task
 from decoupled.tensors import Named, State, Tensors
 
@@ -173,20 +173,15 @@ class EpisodeTask(Task):
         count, draws = settings.task.batch, generator(settings.seed, purpose, number)
         seeds = draws.integers(2**31, size=count)
         draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
-        choose = partial(self.choose, draws=None if greedy else draws)
-        fewest = count if settings.padded else self._fewest_rows
-        actor = Actor(
-            self.environments,
-            ask,
-            self.read_out,
-            choose,
-            settings.dtype,
-            self.cap,
-            fewest,
-            bootstraps,
-        )
-        inputs = self.environments.reset(number, seeds, self.statistics, frozen)
-        rollout = yield from actor.play(number, inputs)
+
+        def act(inputs: np.ndarray, packing: Packing | None) -> Acting:
+            seen = torch.from_numpy(inputs).to(settings.dtype)
+            outputs = self.read_out((yield ask(Batch(Nest((seen,)), packing=packing))))
+            return seen, outputs, self.choose(outputs.numpy(), None if greedy else draws)
+
+        envs, fewest = self.environments, count if settings.padded else self._fewest_rows
+        inputs = envs.reset(number, seeds, self.statistics, frozen)
+        rollout = yield from play_rollout(envs, number, inputs, act, self.cap, fewest, bootstraps)
         self.statistics = merged(self.statistics, rollout.seen)
         return rollout
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decoupled.batch import Batch, Nest, Packing
+from decoupled.batch import Packing
 from decoupled.tasks.envs.statistics import Statistics
 from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.envs.workers import WorkerEnvironments
@@ -15,7 +15,9 @@ from decoupled.tasks.task import Request
 from decoupled.tensors import Tensors
 
 Environments = LocalEnvironments | WorkerEnvironments
-Choose = Callable[[np.ndarray], np.ndarray]  # from the network's outputs to actions
+# A time step in the network: it ends in the inputs as they were shown, the outputs and the actions.
+Acting = Generator[Request, Tensors, tuple[Tensor, Tensor, np.ndarray]]
+Act = Callable[[np.ndarray, Packing | None], Acting]
 
 
 @dataclass(frozen=True)
@@ -35,46 +37,44 @@ class Rollout:
     seen: list[Statistics]  # what the episode added to its wrappers' statistics
 
 
-@dataclass(frozen=True)
-class Actor:
-    """Shows observations to the network by `ask`, and steps the environments on its outputs."""
+def play_rollout(
+    environments: Environments,
+    number: int,
+    inputs: np.ndarray,
+    act: Act,
+    cap: int,
+    fewest: int,
+    bootstraps: bool,
+) -> Generator[Request, Tensors, Rollout]:
+    """Play the environments' batch `number` from its first `inputs`, for at most `cap` steps.
 
-    environments: Environments
-    ask: Callable[[Batch], Request]
-    read_out: Callable[[Tensors], Tensor]
-    choose: Choose
-    dtype: torch.dtype
-    cap: int  # the most time steps
-    fewest: int  # rows in a request; finished episodes repeat their last input to make them up
-    bootstraps: bool  # the last observation of an episode that was cut short is shown too
-
-    def play(self, number: int, inputs: np.ndarray) -> Generator[Request, Tensors, Rollout]:
-        """Play the environments' batch `number` on from its first `inputs`, and release it."""
-        count = len(inputs)
-        alive, terminated = np.ones(count, bool), np.zeros(count, bool)
-        wanted, shown = alive.copy(), alive.copy()
-        masks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        rows: list[tuple[Tensor, Tensor, Tensor]] = []
-        while wanted.any():
-            packing = None
-            if wanted.sum() < shown.sum() > self.fewest:
-                spare = (shown & ~wanted).nonzero()[0]
-                wanted[spare[: max(self.fewest - wanted.sum(), 0)]] = True
-                going_on, shown = torch.from_numpy(wanted[shown].nonzero()[0]), wanted
-                packing = Packing((len(going_on),), (going_on,))
-            seen = torch.from_numpy(inputs[shown]).to(self.dtype)
-            outputs = self.read_out((yield self.ask(Batch(Nest((seen,)), packing=packing))))
-            actions, rewards = self.choose(outputs.numpy()), np.zeros(count)
-            acting, alive = alive, alive.copy()
-            if len(live := acting.nonzero()[0]):
-                stepped = self.environments.step(number, live, actions[acting[shown]])
-                inputs[live], rewards[live] = stepped.inputs, stepped.reward
-                terminated[live] = stepped.terminated
-                alive[live] = ~(stepped.terminated | stepped.truncated) & (len(rows) + 1 < self.cap)
-            masks.append((shown, acting, rewards))
-            rows.append((seen, outputs, torch.from_numpy(actions)))
-            wanted = acting & ~terminated if self.bootstraps else alive.copy()
-        shown, valid, rewards = map(np.array, zip(*masks, strict=True))
-        seen, outputs, taken = map(torch.cat, zip(*rows, strict=True))
-        added = self.environments.release(number)
-        return Rollout(shown, valid, rewards, seen, outputs, taken, terminated, added)
+    Finished episodes repeat their last input, so that a request has the `fewest` rows at least.
+    With `bootstraps`, the last observation of an episode that was cut short is shown too.
+    """
+    count = len(inputs)
+    alive, terminated = np.ones(count, bool), np.zeros(count, bool)
+    wanted, shown = alive.copy(), alive.copy()
+    masks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    rows: list[tuple[Tensor, Tensor, Tensor]] = []
+    while wanted.any():
+        packing = None
+        if wanted.sum() < shown.sum() > fewest:
+            spare = (shown & ~wanted).nonzero()[0]
+            wanted[spare[: max(fewest - wanted.sum(), 0)]] = True
+            going_on, shown = torch.from_numpy(wanted[shown].nonzero()[0]), wanted
+            packing = Packing((len(going_on),), (going_on,))
+        seen, outputs, actions = yield from act(inputs[shown], packing)
+        rewards = np.zeros(count)
+        acting, alive = alive, alive.copy()
+        if len(live := acting.nonzero()[0]):
+            stepped = environments.step(number, live, actions[acting[shown]])
+            inputs[live], rewards[live] = stepped.inputs, stepped.reward
+            terminated[live] = stepped.terminated
+            alive[live] = ~(stepped.terminated | stepped.truncated) & (len(rows) + 1 < cap)
+        masks.append((shown, acting, rewards))
+        rows.append((seen, outputs, torch.from_numpy(actions)))
+        wanted = acting & ~terminated if bootstraps else alive.copy()
+    shown, valid, rewards = map(np.array, zip(*masks, strict=True))
+    seen, outputs, taken = map(torch.cat, zip(*rows, strict=True))
+    added = environments.release(number)
+    return Rollout(shown, valid, rewards, seen, outputs, taken, terminated, added)

@@ -7,12 +7,14 @@ batches for an evaluation. A source that `repeats` can be read again without bei
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache
 from itertools import chain, count
 from typing import Any
 
 import numpy as np
+from msgspec import Struct, convert
+from msgspec.structs import asdict
 from torch.utils.data import DataLoader, IterableDataset
 
 from decoupled.batch import Nest
@@ -27,12 +29,7 @@ from decoupled.tensors import State
 
 
 def source_of(
-    seed: int,
-    size: int,
-    collate: Collate,
-    data: Any,
-    drop_last: bool = False,
-    is_test: bool = False,
+    seed: int, size: int, collate: Collate, data: Any, *, drop_last: bool, is_test: bool
 ) -> "Source":
     if isinstance(data, IterableDataset):
         data = DataLoader(data, size, collate_fn=collate, drop_last=drop_last)
@@ -112,15 +109,21 @@ class Shuffled:
             return Drawn(self._collate([self._data[int(index)] for index in chosen]), len(chosen))
 
 
+class _Place(Struct):
+    """How far a loader has been read."""
+
+    count: int = 0  # of all batches so far
+    epoch: int = 0
+    position: int = 0  # in this epoch
+    digest: int = 0  # of this epoch's batches
+    at_epoch: list[Entry] = []  # how the loader was at this epoch's start
+
+
 class Loaded:
     """Epoch after epoch of a loader, in its own order. Its place in the data is its state."""
 
-    _batches: Iterator[Drawn] | None  # of this epoch
-    _count: int  # of the batches so far
-    _epoch: int
-    _position: int  # in this epoch
-    _digest: int  # of this epoch's batches
-    _at_epoch: list[Entry]  # how the loader was at this epoch's start
+    _place: _Place
+    _batches: Iterator[Drawn] | None  # the rest of this epoch
 
     def __init__(self, loader: Any, seed: int, is_test: bool) -> None:
         if isinstance(loader, DataLoader):
@@ -130,7 +133,7 @@ class Loaded:
         self._origin = Reach(loader)
         has_stream = any(map(is_stream, self._origin.parts.values()))
         self.repeats = is_indexable(getattr(loader, "dataset", 0)) or not has_stream
-        self._peeked: tuple[Drawn, Iterator[Drawn]] | None = None  # of one that does not repeat
+        self._peeked: Iterator[Drawn] | None = None  # a stream, with its first batch put back
         self._forget()
 
     def first(self) -> Drawn:
@@ -138,28 +141,28 @@ class Loaded:
         drawn = self.batch(0)
         if not self.repeats and not getattr(self._given, "num_workers", 0):
             assert self._batches is not None
-            self._peeked = drawn, self._batches
+            self._peeked = chain([drawn], self._batches)
         self._rewind()
         return drawn
 
     def batch(self, step: int) -> Drawn:
-        with _seeded(generator(self.seed, "items", self._count)):
+        place = self._place
+        with self._seeded():
             drawn = next(self._batches, None) if self._batches else None
         if drawn is None:
-            self._epoch += self._batches is not None
-            self._at_epoch = self._origin.changes()
-            self._position = self._digest = 0
-            with _seeded(generator(self.seed, "items", self._count)):
+            epoch = place.epoch + (self._batches is not None)
+            place = self._place = _Place(place.count, epoch, at_epoch=self._origin.changes())
+            with self._seeded():
                 self._batches = self._open()
                 drawn = next(self._batches, None)
         if drawn is None:
             raise InputError(
-                f"the data ran out after {self._count} batches; lower steps, or give a loader"
-                if self._count
+                f"the data ran out after {place.count} batches; lower steps, or give a loader"
+                if place.count
                 else "the data has no batches"
             )
-        self._count, self._position = self._count + 1, self._position + 1
-        self._digest = digest(drawn.batch, self._digest)
+        place.count, place.position = place.count + 1, place.position + 1
+        place.digest = digest(drawn.batch, place.digest)
         return drawn
 
     def sample(self, draws: np.random.Generator, samples: int) -> Iterator[Drawn]:
@@ -167,9 +170,7 @@ class Loaded:
         total, batches = length(getattr(self._given, "dataset", None)), length(self._given)
         skipped: set[int] = set()
         if self._is_test and total > samples and batches:
-            skipped = set(
-                draws.permutation(batches)[math.ceil(batches * samples / total) :].tolist()
-            )
+            skipped.update(draws.permutation(batches)[math.ceil(batches * samples / total) :])
         with undisturbed(self._given):
             with _seeded(draws):
                 iterator = read(private(self._given))
@@ -188,15 +189,11 @@ class Loaded:
         return found | {"the kind of data": "a loader"}
 
     def state(self) -> State:
-        state: State = {"count": self._count, "epoch": self._epoch, "position": self._position}
-        state |= {"digest": self._digest, "at_epoch": self._at_epoch}
+        state = asdict(self._place)
         if _is_stateful(self._loader):
-            try:
+            with suppress(InputError):  # its state holds objects, and nothing is ever pickled
                 own = Nest.of(pack(self._loader.state_dict()))
-                state["own"] = own.tensors, own.layout
-                state["now"] = self._origin.changes()
-            except InputError:  # it holds objects, and nothing is ever pickled
-                pass
+                state |= {"own": (own.tensors, own.layout), "now": self._origin.changes()}
         return state
 
     def restore(self, state: State) -> None:
@@ -205,24 +202,17 @@ class Loaded:
             return
         if "position" not in state:
             raise InputError("the run was trained on a dataset, and cannot go on with a loader")
+        saved = convert(state, _Place)
         if "own" in state and _is_stateful(self._loader):
-            self._count, self._epoch, self._position = (state[k] for k in _PLACE)
-            self._digest, self._at_epoch = state["digest"], state["at_epoch"]
+            self._place = saved
             self._loader.load_state_dict(unpack(Nest(*state["own"]).tree()))
-            with _seeded(generator(self.seed, "items", self._count)):
+            with self._seeded():
                 self._batches = self._open()
             self._origin.apply(state["now"])  # `state_dict` leaves out the user's own generator
-            return
         # Reading this epoch again is enough, unless the loader has state that cannot be seen.
-        if state["epoch"]:
-            self._origin.apply(state["at_epoch"])
-            self._count, self._epoch = state["count"] - state["position"], state["epoch"]
-            if self._reaches(state):
-                return
-            self._rewind()
-        if not self._reaches(state):
+        elif not any(self._reaches(saved, epoch) for epoch in dict.fromkeys([saved.epoch, 0])):
             raise InputError(
-                f"cannot resume from the same place in the data: up to step {state['count']}, the "
+                f"cannot resume from the same place in the data: up to step {saved.count}, the "
                 "loader does not give the batches that it gave before. Seed it as it was seeded "
                 "then, or use an indexable dataset or torchdata's StatefulDataLoader"
             )
@@ -232,16 +222,24 @@ class Loaded:
         self._forget()
         self._origin.put_back_generators()
 
-    def _reaches(self, state: State) -> bool:
-        while self._count < state["count"]:
-            self.batch(self._count)
-        return bool((self._position, self._digest) == (state["position"], state["digest"]))
+    def _reaches(self, saved: _Place, epoch: int) -> bool:
+        """Read from the start of the saved epoch, or of epoch 0, and compare the batches."""
+        self._rewind()
+        if epoch:
+            self._origin.apply(saved.at_epoch)
+            self._place = _Place(saved.count - saved.position, epoch)
+        while self._place.count < saved.count:
+            self.batch(self._place.count)
+        return (self._place.position, self._place.digest) == (saved.position, saved.digest)
+
+    def _seeded(self) -> AbstractContextManager[None]:
+        return _seeded(generator(self.seed, "items", self._place.count))
 
     def _open(self) -> Iterator[Drawn]:
         if self._peeked:
-            (drawn, rest), self._peeked = self._peeked, None
-            return chain([drawn], rest)
-        set_epoch(self._loader, self._epoch)
+            batches, self._peeked = self._peeked, None
+            return batches
+        set_epoch(self._loader, self._place.epoch)
         return read(self._loader)
 
     def _rewind(self) -> None:
@@ -250,17 +248,13 @@ class Loaded:
             self._origin.put_back()
 
     def _forget(self) -> None:
-        self._loader = private(self._given)
-        self._batches = None
-        self._count = self._epoch = self._position = self._digest = 0
-        self._at_epoch = []
+        self._loader, self._place, self._batches = private(self._given), _Place(), None
 
     def __reduce__(self) -> Any:
         return Loaded, (self._given, self.seed, self._is_test)
 
 
 Source = Shuffled | Loaded
-_PLACE = ("count", "epoch", "position")
 
 
 def _is_stateful(loader: Any) -> bool:
@@ -268,7 +262,7 @@ def _is_stateful(loader: Any) -> bool:
 
 
 def _items_fingerprint(data: Any) -> dict[str, str]:
-    """Items that change from one reading to the next, even when seeded, say nothing."""
+    """The checksum is left out if items change from one reading to the next, even when seeded."""
 
     def checksum() -> int:
         with _seeded(generator(0, "fingerprint")):

@@ -134,10 +134,10 @@ def supervised_task(
     """With `classes`, the network must give that many logits for each label."""
     _check(given)
     source = partial(source_of, config.seed, config.task.batch, given.collate or collate)
-    data = source(given.data, drop_last=given.drop_last)
+    data = source(given.data, drop_last=given.drop_last, is_test=False)
     test = data if data.repeats else None
     if given.test is not None:
-        test = source(given.test, is_test=True)
+        test = source(given.test, drop_last=False, is_test=True)
 
     first, is_users = data.first(), ":" in config.model.kind
     key = label_key(first.batch)

@@ -28,6 +28,8 @@ _IDX_FILES = [
 
 @dataclass(frozen=True)
 class Images:
+    """Labelled images, which are standardised as they are read."""
+
     pixels: np.ndarray  # [images, channels, height, width], bytes
     labels: np.ndarray
     mean: float
@@ -78,9 +80,10 @@ def _digits() -> tuple[Images, Images]:
 
 
 def _read_mnist(name: str, root: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    paths = _find_idx(root / name / "raw")
+    raw = root / name / "raw"
+    paths = {f: raw / (f if (raw / f).is_file() else f"{f}.gz") for f in _IDX_FILES}
     if missing := [file for file, path in paths.items() if not path.is_file()]:
-        raise InputError(f"{root / name / 'raw'} lacks {missing[0]}; {_how_to_supply(name)}")
+        raise InputError(f"{raw} lacks {missing[0]}; {_how_to_supply(name)}")
     parts, found = [], list(paths.values())
     for image_path, label_path in (found[:2], found[2:]):
         images, labels = read_idx(image_path, 3), read_idx(label_path, 1)
@@ -95,10 +98,6 @@ def _read_mnist(name: str, root: Path) -> list[tuple[np.ndarray, np.ndarray]]:
     if len(parts[0][1]) < len(parts[1][1]):
         raise InputError(f"{found[0]} has fewer images than {found[2].name}; are they swapped?")
     return parts
-
-
-def _find_idx(folder: Path) -> dict[str, Path]:
-    return {f: folder / (f if (folder / f).is_file() else f"{f}.gz") for f in _IDX_FILES}
 
 
 def _read_cifar(name: str, root: Path) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -1,6 +1,6 @@
 """Gymnasium's spaces, a batch at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,26 +23,17 @@ def batch_flattener(space: Space) -> Flatten:
         sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
         sizes = sizes.astype(np.int64)  # sums overflow a small dtype, and make floats of uint64
         return partial(_one_hot, _start(space).ravel(), sizes, sizes.cumsum() - sizes)
-    if isinstance(space, spaces.Tuple):
-        return partial(_side_by_side, [batch_flattener(part) for part in space.spaces])
-    if isinstance(space, spaces.Dict):
-        flatten = batch_flattener(spaces.Tuple(space.values()))
-        return partial(_by_keys, list(space), flatten)
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+        return partial(_side_by_side, {key: batch_flattener(part) for key, part in parts})
     if isinstance(space, spaces.Box | spaces.MultiBinary):
-        return partial(_as_rows, spaces.flatdim(space))
-    return partial(_one_by_one, space)
+        width = spaces.flatdim(space)
+        return lambda items: np.array(items, np.float32).reshape(len(items), width)
+    return lambda items: np.array([spaces.flatten(space, item) for item in items], np.float32)
 
 
 def _start(space: Any) -> np.ndarray:
     return np.asarray(space.start).astype(np.int64)
-
-
-def _by_keys(keys: list[str], flatten: Flatten, items: Sequence[Any]) -> np.ndarray:
-    return flatten([[item[key] for key in keys] for item in items])
-
-
-def _as_rows(width: int, items: Sequence[Any]) -> np.ndarray:
-    return np.array(items, np.float32).reshape(len(items), width)
 
 
 def _one_hot(
@@ -56,13 +47,10 @@ def _one_hot(
     return hot
 
 
-def _side_by_side(parts: list[Flatten], items: Sequence[Any]) -> np.ndarray:
-    columns = zip(*items, strict=True)
-    return np.hstack([flatten(column) for flatten, column in zip(parts, columns, strict=True)])
-
-
-def _one_by_one(space: Space, items: Sequence[Any]) -> np.ndarray:
-    return np.stack([np.asarray(spaces.flatten(space, item), np.float32) for item in items])
+def _side_by_side(parts: dict[Any, Flatten], items: Sequence[Any]) -> np.ndarray:
+    if any(len(item) > len(parts) for item in items if not isinstance(item, Mapping)):
+        raise ValueError("it has too many parts")
+    return np.hstack([flatten([item[key] for item in items]) for key, flatten in parts.items()])
 
 
 class Interface:

@@ -15,12 +15,14 @@ from decoupled.tensors import Named
 
 
 class Moments(NamedTuple):
+    """The count, mean and variance of some samples."""
+
     samples: float
     mean: np.ndarray
     variance: np.ndarray
 
     def plus(self, other: "Moments") -> "Moments":
-        """Those of both sets of samples together."""
+        """The moments of both sets of samples together."""
         total = self.samples + other.samples
         share, gap = other.samples / total, other.mean - self.mean
         variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
@@ -55,7 +57,7 @@ def from_tensors(tensors: Named) -> Statistics:
 
 
 class Tracker:
-    """Takes charge of an object like Gymnasium's `RunningMeanStd`, by standing in its `update`."""
+    """Takes charge of an object like Gymnasium's `RunningMeanStd`, by replacing its `update`."""
 
     def __init__(self, running: Any) -> None:
         self._running, self._update = running, partial(type(running).update, running)
@@ -76,7 +78,7 @@ class Tracker:
         running.mean, running.var = np.array(moments.mean), np.array(moments.variance)
 
     def seen(self) -> Moments | None:
-        """Since `start`."""
+        """The moments of the samples since `start`."""
         if not self._seen:
             return None
         samples = np.concatenate(self._seen)
