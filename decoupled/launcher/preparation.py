@@ -49,7 +49,7 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
     if saved.settings:
         config = _as_before(config, saved, tell)
         require_fit(saved.settings, settings_of(config))
-    task = make_task(config)
+    task = make_task(config, saved.identity.data if saved.step else None)
     check_sizes(config, task)
     if saved.identity.device != "cuda":
         config = _with_kernel(config, callback.note)

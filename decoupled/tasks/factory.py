@@ -9,16 +9,17 @@ from decoupled.splitting.custom import model_from_factory
 from decoupled.tasks.envs.factory import EnvFactory
 from decoupled.tasks.episodes import Episodes, EpisodeSettings, EpisodeTask, ReinforceTask
 from decoupled.tasks.ppo import PPOTask
-from decoupled.tasks.supervised import Supervised, supervised_task
+from decoupled.tasks.supervised import Facts, Supervised, supervised_task
 from decoupled.tasks.task import Task
 
 
-def make_task(config: Config) -> Task:
+def make_task(config: Config, resumed: Facts | None = None) -> Task:
+    """`resumed` is the fingerprint of the task of a run that is to go on."""
     if config.task.kind in TASKS:
         return look_up(TASKS, config.task.kind, "task.kind")(config)
     given = import_factory(config.task.kind, "task.kind")()
     if isinstance(given, Supervised):
-        return supervised_task(config, given)
+        return supervised_task(config, given, resumed=resumed)
     if isinstance(given, Episodes) and isinstance(given.env, str):
         return episode_task(changed(config, {"task.env": given.env}))
     if isinstance(given, Episodes) and callable(given.env):

@@ -19,9 +19,10 @@ from decoupled.tasks.forks import adopting_workers, become_worker, signals_held
 _END = object()
 
 
-def set_epoch(data: Any, epoch: int) -> None:
+def set_epoch(data: Any, epoch: int, *, nested: bool = True) -> None:
     """Tell each part that has a `set_epoch`. Outer ones come last, and so have the last word."""
-    for part in reversed(_parts(data)):
+    usual = (getattr(data, name, None) for name in ("dataset", "batch_sampler", "sampler"))
+    for part in reversed(_parts(data) if nested else [*usual]):
         # Other objects' `__getattr__` may answer to any name, or raise anything.
         look_up = getattr if isinstance(part, Dataset | Sampler) else inspect.getattr_static
         if look_up(part, "set_epoch", None):
@@ -37,9 +38,14 @@ def private(loader: Any) -> Any:
     return loader
 
 
-def read(loader: Any) -> Iterator[Drawn]:
-    """One epoch, which begins at once. Between batches the loader is as the user made it."""
-    parts = [p for p in _parts(loader) if isinstance(p, DataLoader | DistributedSampler)]
+def read(loader: Any, *, whole: bool = True) -> Iterator[Drawn]:
+    """One epoch, which begins at once. Between batches the loader is as the user made it.
+
+    With `whole`, a sampler that shares the data among torchrun's ranks gives all of it.
+    """
+    parts = [
+        p for p in _parts(loader) if isinstance(p, DataLoader) or (whole and _is_ranks_share(p))
+    ]
     forks = isinstance(loader, DataLoader) and loader.num_workers
     with _adjusted(parts), signals_held() if forks else nullcontext():
         batches = iter(loader)

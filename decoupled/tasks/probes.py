@@ -32,20 +32,24 @@ def differ(one: Any, other: Any, rows: slice | None = None) -> bool:
     first, second = (flatten_output(output)[0] for output in (one, other))
     if [x.shape for x in first] != [x.shape for x in second]:
         return True
-    pairs = [(a, b) for a, b in zip(first, second, strict=True)]
+    pairs = list(zip(first, second, strict=True))
     if rows:
         pairs = [(a[rows], b[rows]) for a, b in pairs if a.shape[:1] == (ROWS,)]
     return not all(torch.allclose(a, b, 1e-5, 1e-6, equal_nan=True) for a, b in pairs)
 
 
-def takes_labels(model: nn.Module, batch: Mapping[str, Any], key: str) -> bool:
-    """Whether `forward` names the labels, or takes any keyword and is changed by this one.
+def takes_by_name(model: nn.Module, key: str) -> bool:
+    return key in inspect.signature(model.forward).parameters
+
+
+def takes_unnamed(model: nn.Module, batch: Mapping[str, Any], key: str) -> bool:
+    """Whether a `forward` that takes any keyword, and does not name the labels, depends on them.
 
     A wrapper's `**kwargs` may hand the labels on, drop them or fail on them; only a call can tell.
     """
     parameters = inspect.signature(model.forward).parameters
     if key in parameters or all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
-        return key in parameters
+        return False
     others = Nest.of(as_inputs({name: value for name, value in batch.items() if name != key}))
     whole = Nest.of({key: batch[key], **others.tree()})
     size = next((len(x) for x in others.tensors if x.ndim), 0)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache
-from itertools import chain, count
+from itertools import chain, count, product
 from typing import Any
 
 import numpy as np
@@ -124,6 +124,7 @@ class Loaded:
 
     _place: _Place
     _batches: Iterator[Drawn] | None  # the rest of this epoch
+    _is_as_given = False  # no nested part is told the epoch, and no sampler's share is widened
 
     def __init__(self, loader: Any, seed: int, is_test: bool) -> None:
         if isinstance(loader, DataLoader):
@@ -209,8 +210,7 @@ class Loaded:
             with self._seeded():
                 self._batches = self._open()
             self._origin.apply(state["now"])  # `state_dict` leaves out the user's own generator
-        # Reading this epoch again is enough, unless the loader has state that cannot be seen.
-        elif not any(self._reaches(saved, epoch) for epoch in dict.fromkeys([saved.epoch, 0])):
+        elif not self._reads_up_to(saved):
             raise InputError(
                 f"cannot resume from the same place in the data: up to step {saved.count}, the "
                 "loader does not give the batches that it gave before. Seed it as it was seeded "
@@ -221,6 +221,20 @@ class Loaded:
         """The user's generators are left as they were found, as they are when a child reads."""
         self._forget()
         self._origin.put_back_generators()
+
+    def _reads_up_to(self, saved: _Place) -> bool:
+        """Reading the saved epoch again is enough, unless the loader has state that is not seen.
+
+        Earlier releases read some loaders in another way, in which such a run ends its epoch.
+        """
+        ways, epochs = [False, True][: 1 + self.repeats], dict.fromkeys([saved.epoch, 0])
+        try:
+            for self._is_as_given, epoch in product(ways, epochs):
+                if self._reaches(saved, epoch):
+                    return True
+            return False
+        finally:
+            self._is_as_given = False
 
     def _reaches(self, saved: _Place, epoch: int) -> bool:
         """Read from the start of the saved epoch, or of epoch 0, and compare the batches."""
@@ -239,8 +253,8 @@ class Loaded:
         if self._peeked:
             batches, self._peeked = self._peeked, None
             return batches
-        set_epoch(self._loader, self._place.epoch)
-        return read(self._loader)
+        set_epoch(self._loader, self._place.epoch, nested=not self._is_as_given)
+        return read(self._loader, whole=not self._is_as_given)
 
     def _rewind(self) -> None:
         self._forget()

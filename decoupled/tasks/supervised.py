@@ -1,5 +1,6 @@
 """Supervised learning on a user's dataset or loader."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import KW_ONLY, dataclass
@@ -24,10 +25,13 @@ from decoupled.splitting.custom import model_from_factory
 from decoupled.tasks.batches import Form, collate, label_key
 from decoupled.tasks.data.images import load_images
 from decoupled.tasks.loaders import check_shares
-from decoupled.tasks.probes import takes_labels
+from decoupled.tasks.probes import takes_by_name, takes_unnamed
 from decoupled.tasks.sources import Source, is_indexable, source_of
 from decoupled.tasks.task import Learn, Outcome, Play, Task
 from decoupled.tensors import State, Tensors
+
+Facts = dict[str, str]
+_UNNAMED = {"the labels": "taken through **kwargs"}
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ class SupervisedTask(Task):
         self._data, self._test, self._form = data, test, form
         self.criterion, self.loss = criterion, loss
         self._loss_at_first = Reach(criterion.loss)
+        self.facts: Facts = {}  # for the fingerprint, besides the data's
 
     def play(self, step: int) -> Play:
         batch, samples = self.draw(step)
@@ -102,9 +107,9 @@ class SupervisedTask(Task):
     def example(self) -> Nest:
         return self._form.example.map(Tensor.clone)
 
-    def fingerprint(self) -> dict[str, str]:
+    def fingerprint(self) -> Facts:
         """Cheap facts about the training data, which a resume must find unchanged."""
-        return self._data.fingerprint()
+        return self._data.fingerprint() | self.facts
 
     def state(self) -> State:
         return self._data.state()
@@ -129,9 +134,12 @@ def lent_criterion(task: Task) -> Iterator[None]:
 
 
 def supervised_task(
-    config: Config, given: Supervised, classes: int | None = None
+    config: Config, given: Supervised, classes: int | None = None, resumed: Facts | None = None
 ) -> SupervisedTask:
-    """With `classes`, the network must give that many logits for each label."""
+    """With `classes`, the network must give that many logits for each label.
+
+    `resumed` is the fingerprint of a run that is to go on.
+    """
     _check(given)
     source = partial(source_of, config.seed, config.task.batch, given.collate or collate)
     data = source(given.data, drop_last=given.drop_last, is_test=False)
@@ -141,8 +149,17 @@ def supervised_task(
 
     first, is_users = data.first(), ":" in config.model.kind
     key = label_key(first.batch)
-    model = model_from_factory(config.model.kind, config.seed) if key else None
-    is_taken = model is not None and key is not None and takes_labels(model, first.batch, key)
+    is_taken = is_unnamed = False
+    if key and (model := model_from_factory(config.model.kind, config.seed)) is not None:
+        is_unnamed = takes_unnamed(model, first.batch, key)
+        if is_unnamed and resumed is not None and not _UNNAMED.keys() & resumed:
+            is_unnamed = False
+            warnings.warn(
+                f"the model takes {key!r} through **kwargs, but this run began without giving "
+                "them to it, and goes on so; a new run would give them",
+                stacklevel=1,
+            )
+        is_taken = is_unnamed or takes_by_name(model, key)
     has_no_target = is_taken or (isinstance(first.batch, Mapping) and not key)
     is_own = has_no_target and given.loss is Supervised.loss
     criterion = Criterion(own_loss if is_own else given.loss or own_loss, given.score)
@@ -150,6 +167,7 @@ def supervised_task(
     form = Form(first, criterion.loss is own_loss, is_taken, dtype)
 
     task = SupervisedTask(data, test, form, criterion, criterion.spec(config.loss.kind))
+    task.facts = _UNNAMED if is_unnamed else {}
     if classes:
         task.outputs, task.positions = classes, tuple(form.split(first)[1].shape[1:])
     task.notes = (*check_shares(given.data), *check_shares(given.test))

@@ -10,7 +10,7 @@ from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.tasks.factory import make_task
 from tests.helpers import extra
-from tests.plain import X, Y, assert_same, loop, network, run
+from tests.plain import X, Y, assert_same, loop, network, run, run_in_two
 
 ITEMS = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
 
@@ -94,3 +94,15 @@ def test_the_answer_is_found_though_the_inputs_must_be_cast_or_whole():
             return super().forward(x.view(12, 4), labels)
 
     assert "own loss" in note(Wrapper(Named().float())) and "own loss" in note(Wrapper(Fixed()))
+
+
+def test_a_run_that_began_without_the_labels_goes_on_without_them(monkeypatch):
+    model, settings = Wrapper(Named()), {"runtime.groups": 1}
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("decoupled.tasks.supervised.takes_unnamed", lambda *_: False)
+        folder = run(model, Supervised(ITEMS), settings | {"steps": 3}).run_dir
+    with pytest.warns(UserWarning, match="began without giving them"):
+        found = run(model, Supervised(ITEMS), settings, run_dir=folder, resume=True).model
+    assert_same(found.inner, loop(Plain()))
+    halves = run_in_two(model, lambda: Supervised(ITEMS), settings).model
+    assert_same(halves.inner, loop(Plain(), loss=smoothed))

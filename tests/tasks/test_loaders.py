@@ -314,3 +314,16 @@ def test_no_memory_is_pinned_in_the_coordinator():
     loader = Spy(PAIRS, 6, pin_memory=True)
     run(network(), Supervised(Through(loader), test=loader))
     assert set(asked) == {False} and loader.pin_memory
+
+
+def test_a_run_whose_sampler_was_never_told_the_epoch_is_told_the_next(monkeypatch):
+    def make():
+        return DataLoader(PAIRS, 4, sampler=Through(data.DistributedSampler(PAIRS, 1, 0)))
+
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(Loaded, "_is_as_given", True)
+        folder = run(network(), Supervised(make()), {"steps": 4}).run_dir
+    result = run(network(), Supervised(make()), run_dir=folder, resume=True)
+    batches = [*(loader := make()), *loader]
+    loader.sampler.inner[0].set_epoch(2)
+    assert_same(result.model, loop(network(), [*batches, *loader]))
