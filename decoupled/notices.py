@@ -26,7 +26,8 @@ class Notice(Struct, frozen=True, tag=True):
             frame = frame.f_back
         module = str(frame.f_globals.get("__name__")) if frame else file.removesuffix(".py")
         categories = [(kind.__module__, kind.__name__) for kind in category.__mro__]
-        return cls(str(message), categories, file, line, module)
+        text = str(message).encode(errors="backslashreplace").decode()
+        return cls(text, categories, file, line, module)
 
     def issue(self) -> None:
         """In the nearest category that this process has loaded. Nothing is imported for it."""
@@ -51,11 +52,24 @@ def once_each(show: Callable[..., None] | None = None) -> Iterator[None]:
             seen.add(str(message))
             (show or before)(message, *where, **more)
 
-    warnings.showwarning = show_first  # type: ignore[assignment]
+    warnings.showwarning = show_first
     try:
         yield
     finally:
         warnings.showwarning = before
+
+
+@contextmanager
+def copied(send: Callable[[Notice], object]) -> Iterator[None]:
+    """Send each warning to another process, and show it here too."""
+    before = warnings.showwarning
+
+    def show(message: Warning | str, kind: type[Warning], file: str, line: int, *_: Any) -> None:
+        send(Notice.of(message, kind, file, line))
+        before(message, kind, file, line)
+
+    with once_each(show):
+        yield
 
 
 @contextmanager

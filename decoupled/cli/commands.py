@@ -77,10 +77,10 @@ def eval_command(arguments: Namespace) -> None:
 def worker_command(arguments: Namespace) -> None:
     from decoupled.launcher.launch import work
     from decoupled.report.progress import ProgressCallback
+    from decoupled.transport.zeromq.addresses import Doorway
 
-    work(
-        arguments.address, arguments.group, arguments.key_file, arguments.wait, ProgressCallback(0)
-    )
+    doorway, callback = Doorway.parse(arguments.port, arguments.announce), ProgressCallback(0)
+    work(arguments.address, arguments.group, arguments.key_file, arguments.wait, callback, doorway)
 
 
 def study_command(arguments: Namespace) -> None:

@@ -90,6 +90,10 @@ def build_parser() -> argparse.ArgumentParser:
     worker.add_argument(
         "--wait", type=_positive, default=120, metavar="SECONDS", help="for the coordinator"
     )
+    worker.add_argument("--port", type=int, help="where to listen for neighbours; default: any")
+    worker.add_argument(
+        "--announce", default="", metavar="HOST[:PORT]", help="where neighbours can reach this one"
+    )
 
     bench = command("bench", "measure throughput against other ways to train", settable=True)
     bench.add_argument("suites", nargs="*", metavar="SUITE", help="default: all; see docs/speed.md")

@@ -23,8 +23,8 @@ from decoupled.launcher import hangs
 from decoupled.launcher.signals import forget_handlers
 from decoupled.launcher.streams import guard_streams
 from decoupled.notices import Notice, forwarded
-from decoupled.pipeline.node import Node
 from decoupled.processes import SIGNALS, follow_parent, scratch_file
+from decoupled.transport.link import step_of
 
 
 def can_fork(threads: int) -> bool:
@@ -36,12 +36,12 @@ def can_fork(threads: int) -> bool:
     return sys.platform == "linux" and threads == 1 and is_plain
 
 
-class _Failed(msgspec.Struct, tag=True):
-    """A child's error as plain data."""
+class _Ending(msgspec.Struct, tag=True):
+    """How a child's function ended, as plain data."""
 
-    kind: str  # the name of a class in `errors`
-    text: str
-    step: int | None
+    kind: str = ""  # the name of its error's class in `errors`, if it raised one
+    text: str = ""
+    step: int | None = None
 
 
 class Child:
@@ -59,7 +59,7 @@ class Child:
         self.name, self._ignored = name, ignored
         self.status: int | None = None
         self._reports, self._read = scratch_file(), 0
-        self._failure: _Failed | None = None
+        self._ending: _Ending | None = None
         sys.stdout.flush()
         sys.stderr.flush()
         blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
@@ -81,16 +81,18 @@ class Child:
 
     def error(self) -> errors.DecoupledError | None:
         """Why it ended, unless it ended well."""
-        if not self.status:
+        if self.status is None:
             return None
         if self.status < 0:
             names = {number.value: number.name for number in signal.Signals}
             name = names.get(-self.status, f"signal {-self.status}")
             return errors.RunError(f"{self.name} was killed by {name}")
-        if not self._failure:
+        if not self._ending:
             return errors.RunError(f"{self.name} exited with status {self.status}")
-        error = getattr(errors, self._failure.kind)(self._failure.text)
-        error.step = self._failure.step
+        if not self._ending.kind:
+            return None
+        error = getattr(errors, self._ending.kind)(self._ending.text)
+        error.step = self._ending.step
         return error
 
     def end(self) -> None:
@@ -109,11 +111,11 @@ class Child:
         *lines, _ = os.pread(file, os.fstat(file).st_size - self._read, self._read).split(b"\n")
         for line in lines:
             self._read += len(line) + 1
-            report = msgspec.convert(json.loads(line), Notice | _Failed)
+            report = msgspec.convert(json.loads(line), Notice | _Ending)
             if isinstance(report, Notice):
                 report.issue()
             else:
-                self._failure = report
+                self._ending = report
 
     def _fork(self, function: Callable[[], object]) -> int:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -150,7 +152,7 @@ def _load_and_run() -> NoReturn:
 def _run(
     name: str, function: Callable[[], object], reports: int, ignored: Collection[int]
 ) -> NoReturn:
-    def report(what: Notice | _Failed) -> None:
+    def report(what: Notice | _Ending) -> None:
         os.write(reports, json.dumps(msgspec.to_builtins(what)).encode() + b"\n")
 
     status = 1
@@ -159,24 +161,17 @@ def _run(
         forget_handlers(ignored)
         with forwarded(report):
             function()
+        report(_Ending())
         status = 0
     except BaseException as error:
         if not isinstance(error, errors.DecoupledError | KeyboardInterrupt):
             traceback.print_exc()
         known = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
         kind = next(known, errors.FatalError if errors.would_repeat(error) else errors.RunError)
-        report(_Failed(kind.__name__, errors.explain(error, name), step_of(error)))
+        report(_Ending(kind.__name__, errors.explain(error, name), step_of(error)))
     finally:
         try:
             sys.stdout.flush()
             sys.stderr.flush()
         finally:
             os._exit(status)
-
-
-def step_of(error: BaseException) -> int | None:
-    """The step of the node that raised an error. A signal or a lost peer has none."""
-    if isinstance(error, KeyboardInterrupt | errors.PeerLostError):
-        return None
-    owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return next((getattr(owner, "step", 0) for owner in owners if isinstance(owner, Node)), 0)

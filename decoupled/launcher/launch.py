@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tempfile
 import time
 import warnings
@@ -17,17 +18,18 @@ import torch.distributed as dist
 
 from decoupled.checkpoint.files import iter_lines
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.store import checkpoint_folders
 from decoupled.config import Config
 from decoupled.config.keys import Settings
 from decoupled.config.settings import RecoveryConfig
 from decoupled.errors import FatalError, InputError, RunError, explain, would_repeat
 from decoupled.launcher import roles
-from decoupled.launcher.children import can_fork, step_of
+from decoupled.launcher.children import can_fork
 from decoupled.launcher.hangs import told_where
 from decoupled.launcher.preparation import prepare
 from decoupled.launcher.run import Run, placement
 from decoupled.launcher.signals import Interruption
-from decoupled.launcher.supervisor import require_new, supervise, with_restarts
+from decoupled.launcher.supervisor import Failures, supervise, with_restarts
 from decoupled.launcher.torchrun import follow_torchrun, stop_torchrun_if_uncaught
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observer, Observers, relayed
@@ -36,12 +38,13 @@ from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.sparsenet.kernels import NOT_COMPILED, instruction_sets
 from decoupled.tasks.supervised import lent_criterion
 from decoupled.transport.distributed.rendezvous import Rendezvous
-from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
+from decoupled.transport.link import step_of
+from decoupled.transport.zeromq.addresses import Doorway, resolve
 from decoupled.transport.zeromq.security import CurveKey
-from decoupled.transport.zeromq.transport import key_file
+from decoupled.transport.zeromq.transport import ZmqTransport, key_file
 
 _PRIVATE_BYTES = 1 << 18  # more than the ranks' store needs
-_WORKER_RESTARTS = 1000  # the coordinator decides when to give up, by no longer answering
+_HEALTHY = 4  # times `recovery.timeout` that an attempt must last, to earn the restarts back
 
 
 def launch(
@@ -72,23 +75,39 @@ def launch(
     return target
 
 
-def work(address: str, group: int, key_file: Path, patience: float, callback: Callback) -> None:
-    """Be one group of a ZeroMQ run whose coordinator is elsewhere, through its restarts."""
-    zmq_rendezvous.resolve(address)
-    role = {
-        name_of(group): partial(roles.zmq_group, group, address, CurveKey.read(key_file), patience)
-    }
+def work(
+    address: str,
+    group: int,
+    key_file: Path,
+    patience: float,
+    callback: Callback,
+    doorway: Doorway | None = None,
+) -> None:
+    """Be one group of a ZeroMQ run whose coordinator is elsewhere, through its restarts. The
+    coordinator decides when to give up, by no longer answering."""
+    resolve(address)
+    key, name, note, usual = (
+        CurveKey.read(key_file),
+        name_of(group),
+        callback.note,
+        RecoveryConfig(),
+    )
+    transport = ZmqTransport(address, key, patience, remote=True, doorway=doorway, note=note)
+    role, failures = {name: partial(roles.group, group, transport)}, Failures()
     with (
-        told_where(callback.note) as tell_where,
-        Interruption(
-            RecoveryConfig().grace, impatient=True, on_delay=tell_where
-        ).installed() as interrupted,
+        told_where(note) as tell_where,
+        Interruption(usual.grace, impatient=True, on_delay=tell_where).installed() as interrupted,
     ):
-
-        def attempt(restarts: int) -> None:
-            supervise(role, interrupted, fork=can_fork(1), timeout=patience)
-
-        with_restarts(attempt, _WORKER_RESTARTS, interrupted)
+        note(f"{name}: dialling {address}")
+        while True:
+            try:
+                supervise(role, interrupted, fork=can_fork(1), timeout=usual.timeout)
+                return note(f"{name}: the run has ended")
+            except RunError as error:
+                if would_repeat(error) or interrupted():
+                    raise
+                failures.add(str(error), error.step)
+                note(f"{error}; {name} will join again")
 
 
 def under_torchrun(changes: Settings) -> Settings:
@@ -152,9 +171,18 @@ def _as_launcher(
             if config.runtime.kind == "sim":
                 roles.simulation(run, interrupted)
             else:
-                attempt, most = partial(_attempt, run, interrupted), config.recovery.max_restarts
-                slack = config.schedule.lag * run.task.chunked
-                with_restarts(attempt, most, interrupted, slack)
+                with_restarts(
+                    partial(_attempt, run, interrupted),
+                    config.recovery.max_restarts,
+                    interrupted,
+                    Failures(slack=config.schedule.lag * run.task.chunked),
+                    saved_step=partial(_saved_step, folder),
+                    healthy_seconds=_HEALTHY * config.recovery.timeout,
+                )
+
+
+def _saved_step(folder: RunFolder) -> int:
+    return max((step for step, _ in checkpoint_folders(folder / "checkpoints")), default=0)
 
 
 def _announce(run: Run) -> None:
@@ -172,7 +200,9 @@ def _announce(run: Run) -> None:
         warnings.warn(f"running on the slower PyTorch kernel: {NOT_COMPILED}", stacklevel=1)
     if runtime.remote and runtime.kind == "zmq":
         key = key_file(run.job.config, run.folder.path)
-        note(f"waiting for: decoupled worker {runtime.address} --group K --key-file {key}")
+        CurveKey.read_or_create(key)  # so that it is there to be copied, once it has been named
+        address = re.sub(r"//(\*|0\.0\.0\.0):", "//THIS_HOST:", runtime.address)
+        note(f"waiting for: decoupled worker {address} --group K --key-file {key}")
     for text in run.task.notes:
         note(text)
 
@@ -228,7 +258,7 @@ def _noticing_repeats(rendezvous: Rendezvous, node: int) -> Iterator[None]:
         if not would_repeat(error) and (step := step_of(error)) is not None:
             text = explain(error, name_of(node))
             earlier = rendezvous.note_failure(text, step)
-            require_new(text, step, earlier, rendezvous.config.schedule.lag)
+            Failures(rendezvous.config.schedule.lag, earlier).add(text, step)
         raise
 
 

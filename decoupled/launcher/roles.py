@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -29,11 +30,10 @@ from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.splitting.custom import forget_model
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.distributed.transport import TorchTransport
-from decoupled.transport.link import drive
+from decoupled.transport.handshake import Welcome
+from decoupled.transport.link import MakeNode, drive
 from decoupled.transport.memory.simulation import simulate
 from decoupled.transport.transport import Transport
-from decoupled.transport.zeromq.security import CurveKey
-from decoupled.transport.zeromq.transport import ZmqTransport
 
 
 def simulation(run: Run, interrupted: Callable[[], bool]) -> None:
@@ -77,7 +77,13 @@ def coordinator(run: Run, transport: Transport) -> None:
 
 def group(index: int, transport: Transport) -> Path:
     """Returns the run folder, where the transport names it."""
-    welcome = transport.join(index)
+    with _last_words(transport):
+        welcome = transport.join(index)
+        _serve(index, transport, welcome)
+    return Path(welcome.folder)
+
+
+def _serve(index: int, transport: Transport, welcome: Welcome) -> None:
     job = welcome.job()
     runtime = job.config.runtime
     hosts = [welcome.hellos[other].host for other in job.topology.groups]
@@ -97,13 +103,7 @@ def group(index: int, transport: Transport) -> Path:
         Interruption(job.config.recovery.grace, impatient=False).installed(),
         transport.link(index, welcome, device) as link,
     ):
-        drive(make, link, job.config)
-    return Path(welcome.folder)
-
-
-def zmq_group(index: int, address: str, key: CurveKey | None, patience: float) -> None:
-    """A worker, whose coordinator is elsewhere."""
-    group(index, ZmqTransport(address, key, patience))
+        drive(_watched(make, transport), link, job.config)
 
 
 def rank_coordinator(run: Run, rendezvous: Rendezvous, interrupted: Callable[[], bool]) -> None:
@@ -132,8 +132,26 @@ def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool])
     # A resume under another split or lag first finishes, in this process, what was in flight.
     with (
         determinism(run.job.config.runtime, on_gpu=torch.cuda.device_count() > 0),
+        _last_words(transport),
         transport.link(COORDINATOR, welcome, torch.device("cpu")) as link,
         run.coordinator(pids, interrupted) as make,
     ):
         release_gpus()
-        drive(make, link, run.job.config)
+        drive(_watched(make, transport), link, run.job.config)
+
+
+def _watched(make: MakeNode, transport: Transport) -> MakeNode:
+    def make_and_show(send: Send, profiler: Profiler) -> Node:
+        transport.watch(node := make(send, profiler))
+        return node
+
+    return make_and_show
+
+
+@contextmanager
+def _last_words(transport: Transport) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        transport.abandon(error)
+        raise

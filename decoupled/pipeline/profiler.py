@@ -57,6 +57,11 @@ class Profiler:
             with self.span("stall", step):
                 self._sleep(emulate.stall_ms / 1000)
 
+    @property
+    def busy_seconds(self) -> float:
+        """So far. Unlike `usage`, this does not wait for a GPU."""
+        return self._totals.get("busy_seconds", 0.0)
+
     def usage(self) -> dict[str, float]:
         if self._running:
             self._running[-1][1].synchronize()

@@ -88,5 +88,17 @@ def decode(header: bytes, frame: Callable[[int], Tensor]) -> Envelope:
         raise MalformedError(error) from None
 
 
+def make_room(header: bytes, allocate: Callable[[int], Tensor]) -> tuple[Envelope, list[Tensor]]:
+    """The message with its tensors still empty, and the frames to fill."""
+    frames = []
+
+    def room(size: int) -> Tensor:
+        frames.append(allocate(size))
+        return frames[-1]
+
+    envelope = decode(header, room)
+    return envelope, [frame for frame in frames if len(frame)]
+
+
 def host_buffer(size: int, *, pinned: bool) -> Tensor:
     return torch.empty(size, dtype=torch.uint8, pin_memory=pinned)

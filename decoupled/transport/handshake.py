@@ -2,6 +2,7 @@
 
 import os
 import socket
+import uuid
 from typing import TypeVar
 
 import msgspec
@@ -16,15 +17,17 @@ MAX_BYTES = 1 << 22
 
 
 class Hello(msgspec.Struct, frozen=True):
-    """Who a process is. Its fields never change, so that any two versions can name each other."""
+    """Who a process is. Fields are only ever added, so any two versions can name each other."""
 
     version: str
     group: int
     host: str
     pid: int
-    address: str = ""  # where its ZeroMQ inbox listens
+    address: str = ""  # where its neighbours may dial it
     settings: Settings | None = None  # if it has a config of its own
     restarts: int = 0
+    nonce: str = ""  # tells this process from any other that claims its group
+    loopback: str = ""  # if set, only processes on this loopback interface can use its address
 
 
 class Welcome(msgspec.Struct, frozen=True):
@@ -35,6 +38,7 @@ class Welcome(msgspec.Struct, frozen=True):
     outline: Outline | None = None
     hellos: dict[int, Hello] = {}
     folder: str = ""
+    token: int = 0  # marks this attempt's packets
 
     @classmethod
     def to(cls, job: Job, hellos: dict[int, Hello], folder: str = "") -> "Welcome":
@@ -45,9 +49,10 @@ class Welcome(msgspec.Struct, frozen=True):
         return Job(build(merge({}, self.settings)), self.outline)
 
 
-def hello(group: int, address: str = "", config: Config | None = None, restarts: int = 0) -> Hello:
+def hello(group: int, config: Config | None = None, restarts: int = 0) -> Hello:
     settings = settings_of(config) if config else None
-    return Hello(__version__, group, socket.gethostname(), os.getpid(), address, settings, restarts)
+    host, nonce = socket.gethostname(), uuid.uuid4().hex
+    return Hello(__version__, group, host, os.getpid(), "", settings, restarts, nonce)
 
 
 def refusal(peer: Hello, config: Config) -> str:
@@ -55,6 +60,8 @@ def refusal(peer: Hello, config: Config) -> str:
     who = f"group{peer.group} on {peer.host}"
     if peer.version != __version__:
         return f"{who} runs decoupled {peer.version}, but the coordinator runs {__version__}"
+    if not peer.nonce:
+        return f"{who} runs an older release of decoupled than the coordinator"
     if not 0 <= peer.group < config.runtime.groups:
         return f"there is no {who}: the groups are 0 to {config.runtime.groups - 1}"
     if peer.settings is not None:

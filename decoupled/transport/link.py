@@ -1,5 +1,6 @@
 """What a transport offers, and the loop that runs a node on one."""
 
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
@@ -25,6 +26,8 @@ from decoupled.transport.compression import Encodings, compress, decompress
 from decoupled.transport.emulation import SlowLinks
 
 MakeNode = Callable[[Send, Profiler], Node]
+_NO_STEP = -1
+_LONGEST_CAUSE = 4000  # characters
 
 
 class Link(Protocol):
@@ -67,17 +70,38 @@ def drive(make_node: MakeNode, link: Link, config: Config) -> None:
                 envelope = arrival(wait=wait)
             while envelope and (message := envelope.message):
                 if isinstance(message, Failure):
-                    raise (PeerFatalError if message.fatal else PeerLostError)(message.cause)
+                    raise error_of(message)
                 node.deliver(incoming(message, envelope.encodings, copier))
                 envelope = None if wait else arrival(wait=False)
     except BaseException as error:
-        failure = Failure(0, explain(error, name_of(link.node)), would_repeat(error))
-        for peer in link.peers:
-            with suppress(DecoupledError):
-                link.send(peer, Envelope(link.node, 0.0, failure))
-        link.close(clean=False)
+        abandon(link, error)
         raise
     link.close(clean=True)
+
+
+def abandon(link: Link, error: BaseException) -> None:
+    """Tell the node's peers why it is about to exit, and close its link."""
+    cause, step = explain(error, name_of(link.node))[:_LONGEST_CAUSE], step_of(error)
+    cause = cause.encode(errors="backslashreplace").decode()
+    failure = Failure(_NO_STEP if step is None else step, cause, would_repeat(error))
+    for peer in link.peers:
+        with suppress(DecoupledError):
+            link.send(peer, Envelope(link.node, 0.0, failure))
+    link.close(clean=False)
+
+
+def error_of(failure: Failure) -> PeerLostError:
+    error = (PeerFatalError if failure.fatal else PeerLostError)(failure.cause)
+    error.step = None if failure.step == _NO_STEP else failure.step
+    return error
+
+
+def step_of(error: BaseException) -> int | None:
+    """The step of the node that first raised an error. A signal or a silent peer has none."""
+    if isinstance(error, KeyboardInterrupt | PeerLostError):
+        return getattr(error, "step", None)
+    owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return next((getattr(owner, "step", 0) for owner in owners if isinstance(owner, Node)), 0)
 
 
 def place(node: Node) -> Copier:

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Self
 
 import torch
 
 from decoupled.config import Config
 from decoupled.pipeline.job import Job
+from decoupled.pipeline.node import Node
 from decoupled.transport.handshake import Welcome
 from decoupled.transport.link import Link
 
@@ -24,9 +24,10 @@ class Transport(ABC):
     shares_gpus = True  # two groups may be on one GPU
 
     @classmethod
-    @abstractmethod
-    def for_run(cls, config: Config, folder: Path, private: Path) -> Self:
-        """`folder` is the run's. `private` is empty, short of path, and gone after the attempt."""
+    def for_run(cls, config: Config, folder: Path, private: Path) -> "Transport":
+        """How a registered transport is made. `folder` is the run's. `private` is empty, has a
+        short path, and is gone after the attempt."""
+        raise NotImplementedError
 
     @abstractmethod
     def admit(self, job: Job, note: Callable[[str], None]) -> Welcome:
@@ -41,3 +42,9 @@ class Transport(ABC):
         self, node: int, welcome: Welcome, device: torch.device
     ) -> AbstractContextManager[Link]:
         """Connect to the node's peers. What arrives may be on `device` or on the CPU."""
+
+    def watch(self, node: Node) -> None:
+        """Is shown the node that runs on the link, in case it has something to report about it."""
+
+    def abandon(self, error: BaseException) -> None:
+        """Is told of an error that ends the process, in case its peers have yet to hear of it."""

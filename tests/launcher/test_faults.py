@@ -1,17 +1,20 @@
+import json
 import os
 import random
 import shutil
 import signal
 import subprocess
-import time
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.errors import RunError
+from decoupled.launcher import supervisor
+from decoupled.launcher.supervisor import Failures
 from decoupled.transport.zeromq.security import CurveKey
-from tests.campaign import KINDS, broken_run
+from tests.campaign import Fault, broken_run
 from tests.fuzz import TARGETS, fuzz
 from tests.helpers import (
     alive,
@@ -26,16 +29,67 @@ from tests.helpers import (
     train_command,
     wait_for,
 )
+from tests.network import Machines
 
 both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"),
-    [("zmq", "escape"), ("torch", "digits"), extra("zmq", "digits"), extra("torch", "escape")],
+    ("subject", "runtime", "faults"),
+    [
+        ("corrected", "remote", "cut saving, silent, killed writing, slow, garbled"),
+        ("reinforce", "zmq", "killed, frozen writing"),
+        ("bandit", "torch", "frozen, killed saving"),
+        extra("ppo", "remote", "frozen saving, cut, silent writing"),
+        extra("traced", "remote", "killed, cut, frozen"),
+    ],
 )
-def test_a_few_faults_of_the_campaign(tmp_path, kind, name):
-    assert len(broken_run(kind, name, 2, random.Random(kind + name), tmp_path)) == 2
+def test_a_few_faults_of_the_campaign(tmp_path_factory, subject, runtime, faults):
+    faults, folder = [Fault(*x.split()) for x in faults.split(",")], tmp_path_factory.mktemp("run")
+    assert len(broken_run(subject, runtime, faults, random.Random(subject), folder)) == len(faults)
+
+
+@pytest.mark.parametrize(
+    ("lasts", "saves", "restarts"), [(60, True, 9), (59, True, 2), (600, False, 2)]
+)
+def test_restarts_are_earned_back_by_lasting_and_saving(
+    monkeypatch, recwarn, lasts, saves, restarts
+):
+    """Healthy attempts end after the eighth, and the run two restarts later."""
+    state = SimpleNamespace(now=0, saved=0)
+
+    def attempt(number):
+        state.now += lasts * (number < 8)
+        state.saved += saves
+        raise RunError("lost")
+
+    monkeypatch.setattr(supervisor, "time", SimpleNamespace(monotonic=lambda: state.now))
+    with pytest.raises(RunError, match=f"giving up after {restarts} restarts"):
+        supervisor.with_restarts(
+            attempt, 2, bool, Failures(), saved_step=lambda: state.saved, healthy_seconds=60
+        )
+    assert len(recwarn) == restarts
+
+
+@pytest.mark.extra
+def test_a_healthy_run_outlives_more_faults_than_its_restarts(tmp_path):
+    kills = {70, 140, 210}
+
+    def kill(row):
+        if row["step"] in kills:
+            os.kill(json.loads((tmp_path / "processes.json").read_text())["group1"], signal.SIGKILL)
+
+    slow = {"emulate__stall_ms": 50, "emulate__stall_share": 1, "checkpoint__every": 10}
+    recovery = {"recovery__max_restarts": 1, "recovery__timeout": 0.5}
+    with pytest.warns(UserWarning, match="restart"):
+        config = small(runtime__kind="zmq", steps=220, **slow, **recovery)
+        summary = train(config, tmp_path, observers=[kill])
+    assert (summary["restarts"], summary["weights_sha256"]) == (3, bits(small(steps=220)))
+
+
+def test_a_process_that_exits_quietly_in_mid_run_is_a_failure():
+    with pytest.raises(RunError, match="group0 exited with status 0"):
+        supervisor.supervise({"group0": lambda: os._exit(0)}, bool, fork=True, timeout=60)
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -57,7 +111,8 @@ def test_torchrun_restarts_after_a_killed_rank(tmp_path, name):
     assert summary["weights_sha256"] == bits(small(name, **changes))
 
 
-@pytest.mark.parametrize(("kind", "name"), KINDS)
+@pytest.mark.parametrize("kind", ["zmq", "torch"])
+@pytest.mark.parametrize("name", ["digits", extra("escape")])
 def test_a_frozen_group_is_named(tmp_path, kind, name):
     changes = {"steps": 10**6, "recovery__max_restarts": 0, "recovery__timeout": 2}
     with started(train_command(name, tmp_path, runtime__kind=kind, **changes)) as process:
@@ -93,38 +148,6 @@ def test_sigterm_under_torchrun_takes_a_checkpoint(tmp_path):
     assert (tmp_path / f"checkpoints/step-{summary['steps']:09d}").is_dir()
 
 
-class Machines:
-    """Three network namespaces on a bridge in a fourth, cut off from everything else."""
-
-    def __init__(self):
-        self.names = [f"decoupled{os.getpid()}-{k}" for k in range(4)]
-
-    def ip(self, number, words):
-        subprocess.run(["ip", "-n", self.names[number], *words.split()], check=True)
-
-    def wire(self):
-        for name in self.names:
-            subprocess.run(["ip", "netns", "add", name], check=True, capture_output=True)
-        self.ip(3, "link add bridge0 up type bridge")
-        for k in range(3):
-            self.ip(3, f"link add port{k} type veth peer name eth0 netns {self.names[k]}")
-            self.ip(3, f"link set port{k} master bridge0 up")
-            for words in (
-                f"addr add 10.77.0.{k + 1}/24 dev eth0",
-                "link set eth0 up",
-                "link set lo up",
-            ):
-                self.ip(k, words)
-
-    def on(self, number, words):
-        return ["ip", "netns", "exec", self.names[number], "env", "GLOO_SOCKET_IFNAME=eth0", *words]
-
-    def cut(self, number, seconds):
-        self.ip(3, f"link set port{number} nomaster")
-        time.sleep(seconds)
-        self.ip(3, f"link set port{number} master bridge0")
-
-
 @pytest.fixture
 def machines():
     if not shutil.which("ip") or os.geteuid():
@@ -137,13 +160,13 @@ def machines():
             pytest.skip(f"network namespaces cannot be made here: {error}")
         yield network
     finally:
-        for name in network.names:
-            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+        network.remove()
 
 
 @pytest.mark.parametrize("kind", ["zmq", extra("torch")])
 def test_a_run_spans_three_machines_and_gets_through_a_cut_link(tmp_path, machines, kind):
     changes = {"steps": 300, "checkpoint__every": 20, "runtime__groups": 2, "recovery__timeout": 4}
+    changes |= {"recovery__timeout": 15} if kind == "zmq" else {}
     run, address = tmp_path / "run", "tcp://10.77.0.1:5555"
 
     def worker(group, key):
@@ -173,9 +196,10 @@ def test_a_run_spans_three_machines_and_gets_through_a_cut_link(tmp_path, machin
         reached(run, 30, processes[0])
         machines.cut(2, seconds=0.5)  # TCP rides this one out
         reached(run, len(RunFolder(run).metrics()) + 30, processes[0])
-        machines.cut(1, seconds=7)
+        machines.cut(1, seconds=4 if kind == "zmq" else 7)
         assert [process.wait(200) for process in processes] == [0] * 3, [
             p.output() for p in processes
         ]
     summary = RunFolder(run).summary()
-    assert summary["restarts"] >= 1 and summary["weights_sha256"] == bits(small(**changes))
+    assert bool(summary["restarts"]) == (kind == "torch")  # ZeroMQ's connections are made again
+    assert summary["weights_sha256"] == bits(small(**changes))

@@ -10,14 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from queue import Queue
 
-import msgspec
 import pytest
 import torch
 import torch.distributed as dist
-import zmq
 
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.errors import InputError, PeerLostError, RunError
+from decoupled.errors import PeerLostError, RunError
 from decoupled.launcher import roles
 from decoupled.launcher.children import Child
 from decoupled.launcher.run import Run, all_groups
@@ -32,9 +30,7 @@ from decoupled.transport.distributed import control
 from decoupled.transport.distributed.link import RankLink
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.link import drive
-from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
-from decoupled.transport.zeromq.link import ZmqLink
-from decoupled.transport.zeromq.security import CurveKey
+from decoupled.transport.zeromq.local import IpcLink
 from tests.helpers import CPU, bits, free_port, reached, small, wait_for
 
 
@@ -96,11 +92,10 @@ def nccl_like_links(groups, kind=StrictNccl, timeout=60):
     }
 
 
-def zmq_links(groups, folder, timeout=5):
-    links = {n: ZmqLink(n, f"ipc://{folder}/{n}", None) for n in range(-1, groups)}
+def zmq_links(groups, folder):
+    links = {n: IpcLink(n, folder) for n in range(-1, groups)}
     for node, link in links.items():
-        peers = Topology((1,) * groups).peers(node)
-        link.connect({peer: links[peer].address for peer in peers}, timeout, CPU)
+        link.connect(Topology((1,) * groups).peers(node), CPU)
     return links
 
 
@@ -218,7 +213,8 @@ def test_an_earlier_attempts_nccl_alarm_is_cleared():
 def test_a_suspended_job_goes_on(tmp_path, kind):
     """One process stops first, so that a heartbeat is unanswered when the others do."""
     slow = {"emulate__stall_ms": 50, "emulate__stall_share": 1, "steps": 20}
-    config = small(runtime__kind=kind, recovery__timeout=2, **slow)
+    address = f"tcp://127.0.0.1:{free_port()}" * (kind == "zmq")  # ipc links have no heartbeats
+    config = small(runtime__kind=kind, runtime__address=address, recovery__timeout=2, **slow)
     run = Run(make_job(config, task := make_task(config)), task, RunFolder(tmp_path), Callback())
     with tempfile.TemporaryDirectory() as private:
         children = [Child(*role, fork=True) for role in roles.processes(run, private).items()]
@@ -243,28 +239,27 @@ def test_a_suspended_job_goes_on(tmp_path, kind):
 
 def test_a_last_gradient_arrives_though_its_sender_exits_at_once(tmp_path):
     def sender():
-        link = ZmqLink(1, f"ipc://{tmp_path}/1", None)
-        link.connect({0: f"ipc://{tmp_path}/0"}, 10, CPU)
+        link = IpcLink(1, tmp_path)
+        link.connect([0], CPU)
         link.send(0, gradient(1, 7, size=4_000_000))
         link.close(clean=True)
 
-    link = ZmqLink(0, f"ipc://{tmp_path}/0", None)
+    link = IpcLink(0, tmp_path)
     child = Child("sender", sender, fork=True)
-    link.connect({1: f"ipc://{tmp_path}/1"}, 10, CPU)
+    link.connect([1], CPU)
     time.sleep(1)  # the sender has long had nothing left to do
     assert link.receive(10).message.gradients[0].sum() == 7 * 4_000_000
     link.close(clean=True)
     assert child.ended(wait=True) and child.error() is None
 
 
-def test_a_dead_peer_is_named_and_queued_messages_do_not_block_the_exit(tmp_path):
-    links = zmq_links(1, tmp_path, timeout=1000)
+def test_messages_queued_for_a_dead_peer_do_not_block_the_exit(tmp_path):
+    links = zmq_links(1, tmp_path)
     links[0].close(clean=False)
     for step in range(20):
         links[-1].send(0, gradient(-1, step, size=100_000))
-    with pytest.raises(PeerLostError, match="group0"):
-        links[-1].receive(None)
     links[-1].close(clean=False)  # would hang past the test's time limit if it lingered
+    assert links[-1].inbox.closed
 
 
 @pytest.mark.parametrize("damage", ["junk", "short frame", "no frame", "extra frame"])
@@ -272,66 +267,10 @@ def test_a_malformed_message_is_an_error(tmp_path, damage):
     links = zmq_links(1, tmp_path)
     header, frame = encode(gradient(0, 1))[0], bytes(12)
     parts = {"junk": [os.urandom(9)], "short frame": [header, frame[:8]], "no frame": [header]}
-    links[0]._outboxes[-1].send_multipart(parts.get(damage, [header, frame, frame]))
+    links[0].outbox(-1).send_multipart(parts.get(damage, [header, frame, frame]))
     with pytest.raises(MalformedError):
         links[-1].receive(5)
     for link in links.values():
-        link.close(clean=False)
-
-
-def test_only_holders_of_the_key_reach_an_inbox(tmp_path):
-    key, other = (CurveKey.read_or_create(tmp_path / name) for name in "ab")
-    link = ZmqLink(0, "tcp://127.0.0.1:*", key)
-    header, (frame,) = encode(gradient(1, 5))
-
-    def send_with(secret):
-        with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
-            socket.linger = 0
-            if secret:  # it knows the public key, which CURVE alone would let in
-                socket.curve_serverkey = key.public
-                socket.curve_secretkey, socket.curve_publickey = secret.secret, secret.public
-            socket.connect(link.address)
-            socket.send_multipart([header, frame.numpy().tobytes()])
-            return link.receive(5 if secret is key else 0.5)
-
-    assert send_with(None) is None and send_with(other) is None
-    assert send_with(key).message.step == 5
-    link.close(clean=False)
-
-
-def test_the_rendezvous_refuses_a_wrong_key_version_or_group_by_name(tmp_path, monkeypatch):
-    config, address = small(runtime__groups=1), f"tcp://127.0.0.1:{free_port()}"
-    key, other = (CurveKey.read_or_create(tmp_path / name) for name in "ab")
-    links, notes = [zmq_rendezvous.open_link(COORDINATOR, address, key)], []
-
-    def join(group, key):
-        links.append(zmq_rendezvous.open_link(group, address, key))
-        return zmq_rendezvous.join(links[-1], address, 20)
-
-    with ThreadPoolExecutor(1) as pool:
-        admitted = pool.submit(
-            zmq_rendezvous.admit,
-            links[0],
-            address,
-            make_job(config, make_task(config)),
-            notes.append,
-        )
-        with pytest.raises(InputError, match="does not accept this key"):
-            join(0, other)
-        with pytest.raises(InputError, match="there is no group3"):
-            join(3, key)
-        with (
-            monkeypatch.context() as patch,
-            pytest.raises(InputError, match=r"group0 on .* runs decoupled 0\.0"),
-        ):
-            hello = msgspec.structs.replace(handshake.hello(0), version="0.0")
-            patch.setattr(handshake, "hello", lambda *_: hello)
-            join(0, key)
-        assert join(0, key).outline.topology.split == (4,) and set(admitted.result().hellos) == {
-            -1,
-            0,
-        }
-    for link in links:
         link.close(clean=False)
 
 

@@ -15,9 +15,14 @@ class CheckpointConfig:
 
 @dataclass(frozen=True)
 class RecoveryConfig:
-    max_restarts: int = setting(3, "Automatic restarts from the last checkpoint.", least=0)
+    max_restarts: int = setting(
+        3, "Automatic restarts from the last checkpoint. Healthy running earns them back.", least=0
+    )
     timeout: float = setting(
-        15.0, "Seconds with no heartbeat until a peer counts as lost.", least=0.5, most=86_400
+        15.0,
+        "Seconds out of reach, or frozen, until a process counts as lost.",
+        least=0.5,
+        most=86_400,
     )
     join_timeout: float = setting(
         120.0, "Seconds to wait for other machines at a start or restart.", least=1, most=86_400

@@ -118,7 +118,7 @@ class RankLink:
         allocate = partial(codec.host_buffer, pinned=self._copier.on_gpu)
         for kind, header in connection.headers():
             if kind == Kind.MESSAGE:
-                envelope, frames = _make_room(header, allocate)
+                envelope, frames = codec.make_room(header, allocate)
                 for frame in frames:
                     connection.read(frame)
                 self._arrivals.put(envelope)
@@ -218,7 +218,7 @@ class _Transfers:
             self._transfer(self._nccl.send, peer, frames)
 
     def _take(self, peer: int, header: bytes) -> None:
-        envelope, frames = _make_room(header, self._nccl.allocate)
+        envelope, frames = codec.make_room(header, self._nccl.allocate)
         if frames:
             self._connections[peer].send(Kind.PULL if peer > self._node else Kind.READY)
             if peer > self._node:
@@ -239,15 +239,3 @@ class _Transfers:
         self.under_way = peer, self._clock.now + sum(map(len, frames)) / _SLOWEST
         call(peer, frames)
         self.under_way = None
-
-
-def _make_room(header: bytes, allocate: Callable[[int], Tensor]) -> tuple[Envelope, list[Tensor]]:
-    """The message with its tensors still empty, and the frames to fill."""
-    frames = []
-
-    def room(size: int) -> Tensor:
-        frames.append(allocate(size))
-        return frames[-1]
-
-    envelope = codec.decode(header, room)
-    return envelope, [frame for frame in frames if len(frame)]

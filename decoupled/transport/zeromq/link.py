@@ -1,178 +1,172 @@
-"""Links over ZeroMQ: one PULL socket as the inbox, and a PUSH socket to each peer.
+"""Messages over tcp. Each is a record in a peer's stream: a prefix, a header, then its tensors."""
 
-Heartbeats are ZeroMQ's own. Its I/O thread answers them while Python computes, so a slow process
-passes and a frozen one does not. They have a connection of their own, the probe, where no large
-message holds them up. It may drop, as when the whole job is suspended, if it is soon made again.
-"""
-
+import struct
+import sys
 import time
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from queue import Empty, SimpleQueue
 
-import numpy as np
+import msgspec
 import torch
-import zmq
-from torch import Tensor
-from zmq.utils.monitor import recv_monitor_message
 
-from decoupled.errors import InputError, PeerLostError
+from decoupled.errors import PeerLostError
+from decoupled.notices import Notice
 from decoupled.pipeline.copies import Copier, Download
-from decoupled.pipeline.topology import name_of
+from decoupled.pipeline.messages import Failure
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.transport import codec
-from decoupled.transport.clock import AwakeClock, no_heartbeat
+from decoupled.transport.clock import AwakeClock
 from decoupled.transport.codec import Envelope, MalformedError
-from decoupled.transport.zeromq.security import CurveKey, Socket
+from decoupled.transport.link import error_of
+from decoupled.transport.zeromq.sockets import Sockets, silence_allowed
+from decoupled.transport.zeromq.status import Commentary, Status
+from decoupled.transport.zeromq.switchboard import Switchboard
 
-_DRAIN = 0.5  # seconds for which a vanished peer's messages may still come in
+_PREFIX = struct.Struct("<?I")  # whether it is an `Envelope`, and the size of its header
+# The switchboard needs the interpreter for each packet, and by default would wait 5 ms for it.
+_SWITCH_INTERVAL = 0.0005
+Aside = Status | Notice  # from a group's link to the coordinator's, and not for the node
+Record = Envelope | Aside
 
 
-class ZmqLink:
-    def __init__(self, node: int, endpoint: str, key: CurveKey | None) -> None:
-        self.node, self._copier = node, Copier(torch.device("cpu"))
-        self.peers: list[int] = []
-        self._sockets: list[Socket] = []
-        self._context: zmq.Context[Socket] = zmq.Context()
-        self._key = key
-        self._authenticator = key.authenticator(self._context) if key else None
-        self._inbox = self.listen(zmq.PULL, endpoint, codec.MAX_MESSAGE_BYTES)
-        self.address = self._inbox.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._poller = zmq.Poller()
-        self._poller.register(self._inbox, zmq.POLLIN)
-        self._outboxes: dict[int, Socket] = {}
+class TcpLink:
+    """A node's links over tcp, which outlast their connections. It serves them from its creation
+    on, so peers hear from a node that is still building its blocks."""
+
+    def __init__(self, sockets: Sockets, switchboard: Switchboard, commentary: Commentary) -> None:
+        self.node, self.peers = switchboard.node, list(switchboard.peers)
+        self.copier, self.commentary = Copier(torch.device("cpu")), commentary
+        self.is_closed = False
+        self._sockets, self._switchboard = sockets, switchboard
+        self._arrivals: SimpleQueue[Record | Exception] = SimpleQueue()
+        self._readers = {peer: _Reader(self._arrivals.put) for peer in self.peers}
         self._sender = ThreadPoolExecutor(1)  # waits for a GPU's copies, so that the group need not
-        self._sending: deque[Future[None]] = deque()
-        self._watched: list[Socket] = []
-        self._monitors: dict[Socket, tuple[int, dict[int, float]]] = {}
-        self._vanished: dict[int, float] = {}  # when each peer's outbox was cut off
-        self._silent: dict[int, float] = {}  # and its probe
-        self._clock, self._timeout = AwakeClock(), 0.0
-
-    def listen(self, kind: int, endpoint: str, limit: int) -> Socket:
-        socket = self._socket(kind, limit)
-        if self._key:
-            self._key.as_server(socket)
-        try:
-            socket.bind(endpoint)
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}"
-            ) from None
-        return socket
-
-    def client(self, kind: int, limit: int) -> Socket:
-        socket = self._socket(kind, limit)
-        if self._key:
-            self._key.as_client(socket)
-        return socket
-
-    def connect(self, addresses: dict[int, str], timeout: float, device: torch.device) -> None:
-        self.peers, self._timeout, ms = list(addresses), timeout, int(1000 * timeout)
-        self._copier = Copier(device)
-        for peer, address in addresses.items():
-            outbox, probe = (self.client(zmq.PUSH, 1 << 10) for _ in range(2))
-            outbox.handshake_ivl = outbox.connect_timeout = ms
-            outbox.reconnect_ivl = -1  # a new connection would silently miss what the old one lost
-            outbox.heartbeat_ivl, outbox.heartbeat_timeout = 1000, 0  # only to keep the route open
-            probe.heartbeat_ivl, probe.heartbeat_timeout = min(ms // 10, 1000), ms // 2
-            self._watch(outbox, peer, zmq.EVENT_CLOSED, self._vanished)
-            self._watch(probe, peer, zmq.EVENT_HANDSHAKE_SUCCEEDED, self._silent)
-            outbox.connect(address)
-            probe.connect(address)
-            self._outboxes[peer] = outbox
+        self._finished: set[int] = set()  # the peers that have said goodbye
+        self._switch_interval = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_INTERVAL)
+        switchboard.start(self)
 
     def send(self, peer: int, envelope: Envelope) -> int:
         header, frames = codec.encode(envelope)
-        download = self._copier.download(frames)
-        if self._copier.on_gpu:
-            self._sending.append(self._sender.submit(self._send, peer, header, download))
+        if isinstance(envelope.message, Failure):
+            self._switchboard.fail(header)
+        elif self.copier.on_gpu:
+            self._sender.submit(self._write, peer, header, self.copier.download(frames))
         else:
-            self._send(peer, header, download)
+            self._write(peer, header, self.copier.download(frames))
         return len(header) + sum(map(len, frames))
+
+    def tell_coordinator(self, aside: Aside) -> None:
+        if not self.is_closed:
+            header = msgspec.msgpack.encode(aside)
+            self._switchboard.write(COORDINATOR, [_PREFIX.pack(False, len(header)), header])
 
     def receive(self, timeout: float | None) -> Envelope | None:
         deadline = None if timeout is None else time.monotonic() + timeout
         while True:
-            while self._sending and self._sending[0].done():
-                self._sending.popleft().result()
-            wait = 0.1 if deadline is None else min(0.1, deadline - time.monotonic())
-            if 0 < wait < 0.001:  # polls count in whole milliseconds
-                time.sleep(wait)
-            ready = dict(self._poller.poll(max(0, int(1000 * wait))))
-            now = self._clock.tick()
-            for monitor in ready.keys() & self._monitors.keys():
-                peer, since = self._monitors[monitor]
-                if recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                    since.pop(peer, None)
-                else:
-                    since.setdefault(peer, now)
-            if self._inbox in ready:
-                envelope = self._decode(self._inbox.recv_multipart(copy=False))
-                if envelope.message is not None:
-                    return envelope
-                self.peers = [peer for peer in self.peers if peer != envelope.sender]
+            if status := self.commentary.update():
+                self.tell_coordinator(status)
+            wait = 0.1 if deadline is None else max(0.0, min(0.1, deadline - time.monotonic()))
+            try:
+                arrival = self._arrivals.get(timeout=wait)
+            except Empty:
+                if wait < 0.1:
+                    return None
                 continue
-            for peer in filter(self._is_lost, self.peers):
-                cause = no_heartbeat(f"{name_of(peer)} died, or", name_of(self.node), self._timeout)
-                raise PeerLostError(cause)
-            if wait < 0.001:
-                return None
+            if isinstance(arrival, Exception):
+                raise arrival
+            if isinstance(arrival, Notice):
+                arrival.issue()
+            elif isinstance(arrival, Status):
+                self.commentary.hear(arrival)
+            elif arrival.message is None:
+                self._finished.add(arrival.sender)
+            else:
+                return arrival
 
     def close(self, *, clean: bool) -> None:
-        for peer in self.peers if clean else ():
-            self.send(peer, Envelope(self.node, 0.0, None))
+        switchboard = self._switchboard
+        if clean:
+            self._say_goodbye()
         self._sender.shutdown()
-        # Waiting for the peers' goodbyes does what ZeroMQ's linger would, but ends when one dies.
-        while clean and not all(p in self._vanished or self._is_lost(p) for p in self.peers):
+        clock, timeout = AwakeClock(), switchboard.timeout
+        switchboard.timeout = 2 * silence_allowed(timeout)  # time enough to dial once more
+        is_done = clean and self.node != COORDINATOR  # the coordinator's goodbye says so
+        while not (is_done or switchboard.is_settled() or clock.tick() > timeout):
+            time.sleep(0.005)
+        self.is_closed = True
+        switchboard.stop()
+        self._sockets.close()
+        sys.setswitchinterval(self._switch_interval)
+
+    def take_bytes(self, peer: int, data: memoryview) -> None:
+        self._readers[peer].feed(data)
+
+    def take_failure(self, data: bytes) -> None:
+        self._arrivals.put(codec.make_room(data, partial(codec.host_buffer, pinned=False))[0])
+
+    def take_error(self, error: Exception) -> None:
+        self._arrivals.put(error)
+
+    def _say_goodbye(self) -> None:
+        """The coordinator speaks last, once the run's results are on disk. A worker that loses it
+        before then must join again, but for the coordinator no loss matters any more."""
+        if self.node != COORDINATOR:
+            self.tell_coordinator(self.commentary.conclude())
+            self.send(COORDINATOR, Envelope(self.node, 0.0, None))
+            while COORDINATOR not in self._finished:
+                if (late := self.receive(0.005)) and isinstance(late.message, Failure):
+                    raise error_of(late.message)
+            return
+        peers = self._switchboard.peers
+        while not all(n in self._finished or peer.is_gone for n, peer in peers.items()):
             with suppress(PeerLostError):
                 self.receive(0.005)
-        for socket in self._watched:
-            socket.disable_monitor()
-        if self._authenticator:
-            self._authenticator.stop()
-        for socket in self._sockets:
-            socket.close(linger=50 if clean else 200)
-        self._context.term()
+        self.commentary.conclude()
+        for peer in peers:
+            self.send(peer, Envelope(self.node, 0.0, None))
 
-    def _send(self, peer: int, header: bytes, download: Download) -> None:
-        parts: list[Any] = [header, *(frame.numpy().data for frame in download.wait())]
-        # Sent tensors are never written to again, so ZeroMQ may read them later.
-        with suppress(zmq.Again):  # the peer is gone, which `receive` will report
-            self._outboxes[peer].send_multipart(parts, zmq.DONTWAIT, copy=False)
+    def _write(self, peer: int, header: bytes, download: Download) -> None:
+        try:
+            frames = [frame.numpy().data for frame in download.wait()]
+        except RuntimeError as error:  # a GPU's fault, which the sending thread cannot raise
+            return self.take_error(error)
+        self._switchboard.write(peer, [_PREFIX.pack(True, len(header)), header, *frames])
 
-    def _watch(self, socket: Socket, peer: int, event: int, since: dict[int, float]) -> None:
-        """Keep in `since` when the socket lost its connection."""
-        monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | event)
-        self._sockets.append(monitor)
-        self._watched.append(socket)
-        self._monitors[monitor] = peer, since
-        self._poller.register(monitor, zmq.POLLIN)
 
-    def _is_lost(self, peer: int) -> bool:
-        now = self._clock.now
-        vanished, silent = (now - since.get(peer, now) for since in (self._vanished, self._silent))
-        return vanished > _DRAIN or silent > self._timeout / 2
+class _Reader:
+    """Puts one peer's records together, copying each piece straight into its tensor."""
 
-    def _socket(self, kind: int, limit: int) -> Socket:
-        socket = self._context.socket(kind)
-        # The schedule bounds what is in flight, so no queue needs a limit that could block a send.
-        socket.sndhwm = socket.rcvhwm = 0
-        socket.maxmsgsize = limit
-        self._sockets.append(socket)
-        return socket
+    def __init__(self, deliver: Callable[[Record], None]) -> None:
+        self._rooms = filter(len, self._rooms_to_fill(deliver))
+        self._room = next(self._rooms)
 
-    def _decode(self, parts: list[zmq.Frame]) -> Envelope:
-        header, frames = parts[0].bytes, parts[:0:-1]
+    def feed(self, data: memoryview) -> None:
+        while data:
+            count = min(len(data), len(self._room))
+            self._room[:count], data = data[:count], data[count:]
+            self._room = self._room[count:] or next(self._rooms)
 
-        def next_frame(size: int) -> Tensor:
-            if not frames or len(frames[-1]) != size:
-                raise ValueError(f"a frame of {size} bytes is missing")
-            buffer = codec.host_buffer(size, pinned=self._copier.on_gpu)
-            buffer.numpy()[:] = np.frombuffer(frames.pop().buffer, np.uint8)
-            return buffer
-
-        envelope = codec.decode(header, next_frame)
-        if frames:
-            raise MalformedError("it has more frames than tensors")
-        return envelope
+    @staticmethod
+    def _rooms_to_fill(deliver: Callable[[Record], None]) -> Iterator[memoryview]:
+        while True:
+            yield memoryview(prefix := bytearray(_PREFIX.size))
+            is_envelope, size = _PREFIX.unpack(prefix)
+            if size > codec.MAX_HEADER_BYTES:
+                raise MalformedError(f"its header has {size} bytes")
+            yield memoryview(header := bytearray(size))
+            if is_envelope:
+                # Pinning memory here would start a GPU in this thread. The upload pins it instead.
+                allocate = partial(codec.host_buffer, pinned=False)
+                envelope, frames = codec.make_room(bytes(header), allocate)
+                yield from (frame.numpy().data for frame in frames)
+                deliver(envelope)
+                del envelope, frames  # or they would stay in memory until the next message
+            else:
+                try:
+                    deliver(msgspec.msgpack.decode(header, type=Aside))
+                except msgspec.DecodeError as error:
+                    raise MalformedError(error) from None

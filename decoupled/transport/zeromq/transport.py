@@ -1,55 +1,142 @@
 """`runtime.kind = "zmq"`."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Self
 
 import torch
+from msgspec.structs import replace
 
 from decoupled.config import Config
+from decoupled.config.settings import RecoveryConfig
+from decoupled.errors import InputError
+from decoupled.notices import copied
+from decoupled.pipeline.copies import Copier
 from decoupled.pipeline.job import Job
-from decoupled.pipeline.topology import COORDINATOR
-from decoupled.transport.handshake import Welcome
+from decoupled.pipeline.node import Node
+from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.transport import handshake
+from decoupled.transport.handshake import Hello, Welcome
+from decoupled.transport.link import abandon
 from decoupled.transport.transport import Transport
-from decoupled.transport.zeromq import rendezvous
-from decoupled.transport.zeromq.link import ZmqLink
+from decoupled.transport.zeromq import addresses, rendezvous
+from decoupled.transport.zeromq.addresses import Address, Doorway, resolve
+from decoupled.transport.zeromq.link import TcpLink
+from decoupled.transport.zeromq.local import IpcTransport
 from decoupled.transport.zeromq.security import CurveKey
+from decoupled.transport.zeromq.sockets import Dialler, Listener, Sockets, silence_allowed
+from decoupled.transport.zeromq.status import Commentary
+from decoupled.transport.zeromq.switchboard import Switchboard
+
+# Seconds between attempts to dial, at most. A neighbour may well be out of reach for good.
+_COORDINATOR_PAUSE, _NEIGHBOUR_PAUSE = 0.4, 30.0
 
 
 def key_file(config: Config, folder: Path) -> Path:
     return Path(config.runtime.key_file or folder / "run.key")
 
 
+def _quiet(text: str) -> None:
+    """For a group on the launcher's machine, where the coordinator does the talking."""
+
+
 class ZmqTransport(Transport):
-    """A group needs no config of its own, so it cannot have another than the coordinator."""
+    """Links over tcp. A group gets its config from the coordinator, so it cannot have another."""
 
     def __init__(
-        self, address: str, key: CurveKey | None, patience: float, *, remote: bool = False
+        self,
+        address: str,
+        key: CurveKey,
+        patience: float,
+        *,
+        remote: bool = False,
+        doorway: Doorway | None = None,
+        note: Callable[[str], None] = _quiet,
     ) -> None:
         self._address, self._key, self._patience, self.remote = address, key, patience, remote
+        self._doorway, self._note = doorway or Doorway(), note
+        self._link: TcpLink | None = None
 
     @classmethod
-    def for_run(cls, config: Config, folder: Path, private: Path) -> Self:
-        runtime = config.runtime
-        key = CurveKey.read_or_create(key_file(config, folder)) if runtime.address else None
-        address = runtime.address or f"ipc://{private}/rendezvous"
-        return cls(address, key, config.recovery.join_timeout, remote=runtime.remote)
+    def for_run(cls, config: Config, folder: Path, private: Path) -> Transport:
+        runtime, patience = config.runtime, config.recovery.join_timeout
+        if not runtime.address:
+            return IpcTransport(private, patience)
+        key = CurveKey.read_or_create(key_file(config, folder))
+        return cls(runtime.address, key, patience, remote=runtime.remote)
 
     def admit(self, job: Job, note: Callable[[str], None]) -> Welcome:
-        self._link = rendezvous.open_link(COORDINATOR, self._address, self._key)
-        return rendezvous.admit(self._link, self._address, job, note)
+        timeout, peers = job.config.recovery.timeout, job.topology.peers(COORDINATOR)
+        with self._new_sockets() as sockets:
+            listener = Listener(sockets, resolve(self._address), silence_allowed(timeout))
+            reception = rendezvous.Reception(listener, job, note if self.remote else _quiet)
+            welcome = reception.admit(self._address)
+        switchboard = Switchboard(COORDINATOR, peers, welcome.token, listener, {}, timeout)
+        switchboard.on_hello = partial(reception.answer_late, switchboard)
+        self._link = TcpLink(sockets, switchboard, Commentary(job, switchboard, note))
+        return welcome
 
     def join(self, group: int) -> Welcome:
-        self._link = rendezvous.open_link(group, self._address, self._key)
-        return rendezvous.join(self._link, self._address, self._patience)
+        coordinator, doorway, note = resolve(self._address), self._doorway, self._note
+        interface = addresses.interface_towards(coordinator)
+        with self._new_sockets() as sockets:
+            usual = silence_allowed(RecoveryConfig().timeout)  # the run's own is not known yet
+            listener = Listener(sockets, doorway.listens_on(interface), usual)
+            address, loopback = doorway.announcement(interface, listener.port)
+            hello = replace(handshake.hello(group), address=address, loopback=loopback)
+            welcome, setup = rendezvous.join(sockets, self._address, hello, self._patience, note)
+            job = welcome.job()
+        timeout, peers = job.config.recovery.timeout, job.topology.peers(group)
+        silence = silence_allowed(timeout)
+        dial = partial(Dialler, sockets, silence=silence, setup=silence + 2 * setup)
+        diallers = {COORDINATOR: dial(coordinator, longest_pause=_COORDINATOR_PAUSE)}
+        for peer in peers[1:]:
+            if target := _address_of(welcome.hellos[peer]):
+                diallers[peer] = dial(target, setup=timeout, longest_pause=_NEIGHBOUR_PAUSE)
+        switchboard = Switchboard(group, peers, welcome.token, listener, diallers, timeout)
+        self._link = TcpLink(sockets, switchboard, Commentary(job, switchboard, note))
+        blocks = len(job.topology.blocks(group)), len(job.topology.blocks())
+        note(
+            f"{name_of(group)}: joined the run on {welcome.hellos[COORDINATOR].host}, "
+            "with {} of its {} blocks".format(*blocks)
+        )
+        return welcome
 
     @contextmanager
-    def link(self, node: int, welcome: Welcome, device: torch.device) -> Iterator[ZmqLink]:
-        job = welcome.job()
-        addresses = {
-            peer: rendezvous.address_of(welcome.hellos[peer], self._address)
-            for peer in job.topology.peers(node)
-        }
-        self._link.connect(addresses, job.config.recovery.timeout, device)
-        yield self._link
+    def link(self, node: int, welcome: Welcome, device: torch.device) -> Iterator[TcpLink]:
+        assert self._link
+        self._link.copier = Copier(device)
+        with ExitStack() as stack:
+            if self.remote and node != COORDINATOR:
+                stack.enter_context(copied(self._link.tell_coordinator))
+            yield self._link
+
+    def watch(self, node: Node) -> None:
+        assert self._link
+        self._link.commentary.node = node
+
+    def abandon(self, error: BaseException) -> None:
+        if self._link and not self._link.is_closed:
+            abandon(self._link, error)
+
+    @contextmanager
+    def _new_sockets(self) -> Iterator[Sockets]:
+        """They are closed only on an error. Otherwise the link takes them over."""
+        sockets = Sockets(self._key)
+        try:
+            yield sockets
+        except BaseException:
+            sockets.close()
+            raise
+
+
+def _address_of(neighbour: Hello) -> Address | None:
+    if neighbour.loopback not in ("", addresses.this_loopback()):
+        return None
+    try:
+        return resolve(neighbour.address)
+    except InputError as error:
+        warnings.warn(f"{name_of(neighbour.group)} cannot be dialled: {error}", stacklevel=1)
+        return None
