@@ -15,7 +15,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from decoupled.capture.copying import copy_model
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.config.keys import flatten
@@ -24,7 +23,8 @@ from decoupled.launcher.launch import default_folder, launch, under_torchrun
 from decoupled.losses.parameters import PREFIX
 from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.report.progress import ProgressCallback
-from decoupled.splitting.custom import as_model, load_weights
+from decoupled.splitting.custom import as_model
+from decoupled.splitting.loading import trained_copy
 from decoupled.tasks.episodes import Episodes
 from decoupled.tasks.supervised import Supervised
 
@@ -86,8 +86,8 @@ def train(
         callback = ProgressCallback(config.steps) if progress else None
         with _folder(run_dir) as path:
             folder = launch(config, path, resume=resume, callback=callback, observers=observers)
-    trained, weights = copy_model(model).cpu(), folder.weights()
-    load_weights(trained, weights)
+    weights = folder.weights()
+    trained = trained_copy(model, weights)
     learnt = {name.removeprefix(PREFIX): x for name, x in weights.get(LOSS_FILE, {}).items()}
     return Result(trained, folder.metrics(), folder.summary(), folder.path, learnt)
 

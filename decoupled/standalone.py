@@ -25,7 +25,8 @@ from decoupled.pipeline.contexts import context_of
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.readback import read_statistics
 from decoupled.rules.registry import make_rule
-from decoupled.splitting.custom import as_model, load_weights, model_from_factory
+from decoupled.splitting.custom import as_model, model_from_factory
+from decoupled.splitting.loading import load_weights
 from decoupled.tasks.factory import make_task
 from decoupled.tensors import State, map_tensors
 
@@ -35,8 +36,9 @@ def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = No
 
     Args:
         run_dir: The run's folder.
-        model: A model like the one that was trained, which is filled and returned. It may be left
-            out if the run's config names a factory or a built-in network.
+        model: A model like the one that was trained, which is filled and returned. Its frozen
+            weights must be the run's. It may be left out if the run's config names a factory or a
+            built-in network.
     """
     folder = RunFolder(Path(run_dir).expanduser())
     config = folder.config({"runtime.device": "cpu", "runtime.kernel": "auto"})

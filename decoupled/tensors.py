@@ -25,10 +25,13 @@ def dense(tensor: Tensor) -> Tensor:
         tensor.is_contiguous() or tensor.stride() == (1, len(tensor))
     ):
         return tensor
+    return tensor if tensor.storage_offset() == 0 and is_dense(tensor) else tensor.clone()
+
+
+def is_dense(tensor: Tensor) -> bool:
+    """Whether its elements fill one stretch of memory, in any order."""
     order = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
-    if tensor.storage_offset() == 0 and tensor.permute(order).is_contiguous():
-        return tensor
-    return tensor.clone()
+    return tensor.permute(order).is_contiguous()
 
 
 def packed(tensor: Tensor) -> Tensor:

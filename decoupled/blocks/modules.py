@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from decoupled.batch import Packing, time_steps
 from decoupled.blocks.block import Block, BlockContext, BlockState, Tape
+from decoupled.blocks.frozen import HASH, Frozen, hashes_in
 from decoupled.blocks.graphs import backward, needs_backward
 from decoupled.blocks.mixing import Mixer
 from decoupled.blocks.modes import evaluating, precision, sparing_lone_samples
@@ -18,6 +20,7 @@ from decoupled.blocks.slots import Slots
 from decoupled.capture.python_state import MARK, PythonState
 from decoupled.errors import InputError
 from decoupled.optimisation.optimisers import make_optimiser
+from decoupled.optimisation.torch_optimiser import TorchOptimiser
 from decoupled.optimisation.weights import Weights
 from decoupled.seeds import seeded, seeded_torch
 from decoupled.tensors import (
@@ -60,9 +63,12 @@ class ModuleBlock(Block):
         *,
         spares_inputs: bool = False,
         autocasts: bool = False,
+        frozen: Frozen | None = None,
     ) -> None:
         """A user's module comes with `run`, and keeps its dtypes. One that `spares_inputs` does
-        not change them in place. One that `autocasts` follows `runtime.precision`."""
+        not change them in place. One that `autocasts` follows `runtime.precision`. The `frozen`
+        weights are left out of what is saved."""
+        self.frozen = frozen or Frozen({}, ())
         self._module = module.to(context.device, None if run else context.dtype)
         self._run, self._spares_inputs = run, spares_inputs
         self._autocast, self._has_versions = context.autocast and autocasts, context.overlaps
@@ -79,7 +85,8 @@ class ModuleBlock(Block):
         self._slots = Slots(module)
         values = {k: v.detach() for k, v in module.named_parameters()}
         self._trained = [k for k, v in module.named_parameters() if v.requires_grad]
-        optimiser = make_optimiser(context.recipe) if self._trained else None
+        kind = partial(TorchOptimiser, frozen=values.keys() - self._trained)
+        optimiser = make_optimiser(context.recipe, kind) if self._trained else None
         super().__init__(context, Weights(values, optimiser), self._slots.buffers())
 
     def trained(self) -> Named:
@@ -174,13 +181,15 @@ class ModuleBlock(Block):
         return gradient.to(like.dtype)
 
     def state(self) -> BlockState:
-        return replace(super().state(), extra=self._python_state())
+        state, extra = super().state(), self._extra()
+        weights = replace(state.weights, values=self.frozen.without(state.weights.values))
+        return replace(state, weights=weights, extra=extra)
 
     def restore(self, state: BlockState) -> None:
         if self.make_mixer and state.mixer and not self.mixer:
             self.mixer = self.make_mixer(len(state.mixer["controller"]["lambda"]))
         values, buffers = self._renamed(state.weights.values, state.buffers)
-        self._require_fit(values)
+        values = self._completed(values, state.extra)
         super().restore(
             replace(state, weights=replace(state.weights, values=values), buffers=buffers)
         )
@@ -188,15 +197,16 @@ class ModuleBlock(Block):
             self._python.restore(state.extra)
 
     def export(self) -> dict[str, Named]:
-        return super().export() | {"extra": self._python_state()}
+        extra, values = self._extra(), self.frozen.without(self.weights.values)
+        return super().export() | {"values": values, "extra": extra}
 
     def load(self, named: Named) -> None:
         """What `export` gave."""
         named = self._renamed(named, {})[0]
         values = {key: named[key] for key in self.weights.values if key in named}
-        self._require_fit(values)
-        self.weights.values = values
-        self.buffers = {k: v for k, v in named.items() if k not in values and MARK not in k}
+        self.weights.values = self._completed(values, named)
+        others = {k: v for k, v in named.items() if MARK not in k and not k.endswith(HASH)}
+        self.buffers = {key: value for key, value in others.items() if key not in values}
         if self._python:
             self._python.restore(named)
 
@@ -208,8 +218,10 @@ class ModuleBlock(Block):
         if tape.training:
             self._evaluation = None
             buffers = _cloned(buffers) if self._has_versions else buffers
-            is_shared = self._has_versions and self._changes_weights  # with other batches
-            parameters = self._slots.copies(values) if is_shared else self._slots.leaves(values)
+            if self._has_versions and self._changes_weights:  # other batches hold these values too
+                parameters = self._slots.copies(values, self.frozen.shared)
+            else:
+                parameters = self._slots.leaves(values)
             return _Pass(parameters, buffers, saved if tape.replayed else None)
         if self._python is None:
             return _Pass(self._slots.leaves(values), _cloned(buffers), None)
@@ -219,7 +231,8 @@ class ModuleBlock(Block):
             earlier = self._evaluation[1]
             own = _Pass(earlier.parameters, earlier.buffers, earlier.python)
         else:
-            own = _Pass(self._slots.copies(values), _cloned(buffers), self._python.capture())
+            parameters = self._slots.copies(values, self.frozen.shared)
+            own = _Pass(parameters, _cloned(buffers), self._python.capture())
         self._evaluation = values, own
         return own
 
@@ -252,11 +265,13 @@ class ModuleBlock(Block):
             self._python.scan()
             self._needs_backward |= needs_backward(self.name, outputs, leaves)
 
-    def _python_state(self) -> Named:
+    def _extra(self) -> Named:
+        """The frozen weights' hashes, and the Python state."""
+        hashes = self.frozen.hashes(self.weights.values)
         if self._python is None:
-            return {}
+            return hashes
         self._python.scan()
-        return self._python.capture()
+        return hashes | self._python.capture()
 
     def _renamed(self, values: Named, buffers: Named) -> tuple[Named, Named]:
         known = self.weights.values.keys() | self.buffers.keys()
@@ -264,10 +279,13 @@ class ModuleBlock(Block):
             return without_wrapper(values), without_wrapper(buffers)
         return values, buffers
 
-    def _require_fit(self, values: Named) -> None:
+    def _completed(self, saved: Named, extra: Named) -> Named:
+        """All of the block's weights, from those that were saved and the others' hashes."""
+        values = self.frozen.completed(saved, hashes_in(extra), self.weights.values)
         shapes = {key: value.shape for key, value in self.weights.values.items()}
         if {key: value.shape for key, value in values.items()} != shapes:
             raise InputError(f"the saved weights of {self.name} do not fit this model")
+        return values
 
 
 class CellBlock(ModuleBlock):

@@ -1,6 +1,7 @@
 """Putting one batch's version of the parameters and buffers into a module."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 from torch import Tensor, nn
@@ -26,8 +27,12 @@ class Slots:
             self._latest = latest | {key: _like(latest[key], values[key]) for key in changed}
         return self._latest
 
-    def copies(self, values: Named) -> Named:
-        return {key: _like(self._latest[key], value.clone()) for key, value in values.items()}
+    def copies(self, values: Named, shared: Collection[str] = ()) -> Named:
+        """Parameters that can be changed with no effect on the values, but for the `shared`."""
+        return {
+            key: _like(self._latest[key], value if key in shared else value.clone())
+            for key, value in values.items()
+        }
 
     def put(self, parameters: Named, buffers: Named) -> None:
         if parameters is not self._parameters:

@@ -1,7 +1,7 @@
 """Copies of a user's model that behave as the model does."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -14,9 +14,14 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 def copy_model(
-    model: Module, convert: Callable[[Tensor], Tensor] = Tensor.clone, *, isolated: bool = False
+    model: Module,
+    convert: Callable[[Tensor], Tensor] = Tensor.clone,
+    *,
+    isolated: bool = False,
+    given: Mapping[Tensor, Tensor] | None = None,
 ) -> Module:
-    """A deep copy, whose parameters and buffers are what `convert` makes of the model's.
+    """A deep copy, whose parameters and buffers are what `convert` makes of the model's, unless
+    their values are `given`.
 
     `copy.deepcopy` alone would drop the parameters' hooks and attributes, refuse a module that
     keeps an activation, and leave a lambda that closes over `self` working on the original.
@@ -24,7 +29,8 @@ def copy_model(
     """
     memo: dict[int, Any] = {}
     for tensor in chain(model.parameters(), model.buffers()):
-        twin = memo[id(tensor)] = convert(tensor.detach())
+        twin = given[tensor] if given and tensor in given else convert(tensor.detach())
+        memo[id(tensor)] = twin
         if isinstance(tensor, nn.Parameter):
             twin = memo[id(tensor)] = nn.Parameter(twin, tensor.requires_grad)
             vars(twin).update(vars(tensor))

@@ -10,7 +10,7 @@ from decoupled.checkpoint.weights import sha256, weights_in
 from decoupled.errors import InputError
 from decoupled.pipeline.job import Job
 from decoupled.seeds import seeded_globals
-from decoupled.splitting.custom import model_from_factory
+from decoupled.splitting.custom import source_of
 from decoupled.tasks.bandit import Bandit
 from decoupled.tasks.episodes import EpisodeTask
 from decoupled.tasks.task import Task
@@ -23,8 +23,9 @@ _MOST_NAMED = 3
 
 def model_fingerprint(job: Job) -> Fingerprint:
     """Its structure, and none of its values. A built-in network follows from the settings."""
-    if (model := model_from_factory(job.config.model.kind, job.config.seed)) is None:
+    if (source := source_of(job.network)) is None:
         return {}
+    model = source.given
     found = {LEAN: "only what must"} if job.outline.signature.lean else {}
     for name, parameter in model.named_parameters():
         frozen = "" if parameter.requires_grad else ", frozen"

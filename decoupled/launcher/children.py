@@ -11,12 +11,12 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NoReturn
 
-import cloudpickle
 import msgspec
 import torch
 import torch.distributed as dist
 
 from decoupled import errors
+from decoupled.capture.pickling import dump_mapped, load_mapped
 from decoupled.checkpoint.files import writing
 from decoupled.config.factories import LENT
 from decoupled.launcher import hangs
@@ -128,7 +128,7 @@ class Child:
     def _spawn(self, function: Callable[[], object]) -> int:
         with tempfile.TemporaryFile() as file:
             with writing(Path(tempfile.gettempdir())):
-                cloudpickle.dump((LENT, function, self._ignored, hangs.stacks_file()), file)
+                dump_mapped((LENT, function, self._ignored, hangs.stacks_file()), file)
                 file.flush()
             os.set_inheritable(file.fileno(), True)
             code = f"from {__name__} import _load_and_run; _load_and_run()"
@@ -141,8 +141,7 @@ class Child:
 def _load_and_run() -> NoReturn:
     guard_streams()
     with os.fdopen(int(sys.argv[2]), "rb") as file:
-        file.seek(0)
-        lent, function, ignored, stacks = cloudpickle.load(file)
+        lent, function, ignored, stacks = load_mapped(file)
     LENT.update(lent)
     if stacks is not None:
         hangs.report_to(stacks)

@@ -1,6 +1,6 @@
 """Stepping one block with `torch.optim`, and saving all that its optimisers know."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -18,7 +18,9 @@ from decoupled.tensors import Named, State, map_tensors
 class TorchOptimiser:
     """One block's share of any `torch.optim` optimiser, with its schedulers."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, frozen: Collection[str] = ()) -> None:
+        """The `frozen` weights will get no gradient."""
+        self._frozen = frozen
         self._recipe, self._is_users = recipe, not is_pytorchs(recipe)
         if self._is_users or recipe.settings.kind.lower() == "muon":
             recipe.catalogue()  # while this process still has the whole model
@@ -35,6 +37,9 @@ class TorchOptimiser:
             for name, value in values.items()
         }
         self._optimisers = make_optimisers(self._recipe, self._parameters, as_matrices)
+        for optimiser in self._optimisers:  # Adagrad begins with a state for every parameter
+            for name in self._frozen:
+                optimiser.state.pop(self._parameters[name], None)
         self._at_first = [dict(settings) for settings in self._settings()]
         self._schedulers = make_schedulers(self._recipe, self._optimisers)
         # A scheduler that the factory hooked to its optimiser leaves this mark.

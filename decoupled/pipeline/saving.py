@@ -1,20 +1,22 @@
 """What a group saves. Every part of it follows one protocol, and has a file of its own."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, get_type_hints
 
 import torch
 from msgspec import Struct, convert
+from msgspec.structs import replace
 from torch import Tensor
 
 from decoupled.blocks.block import Block, BlockState
+from decoupled.blocks.modules import ModuleBlock
 from decoupled.blocks.stash import Question, Stash, StashState
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.schedule import Due
 from decoupled.pipeline.serialisation import unpack_state
 from decoupled.rules.rule import Rule
-from decoupled.tensors import State
+from decoupled.tensors import Named, State
 
 LOSS_FILE = "loss"
 
@@ -76,17 +78,40 @@ class InFlight:
         return [self.stashes[step] for step in range(start, stop) if step in self.stashes]
 
     def state(self) -> FlightState:
-        stashes = [stash.state() for stash in self.stashes.values()]
+        stashes = [self._with_tapes(stash.state(), _to_save) for stash in self.stashes.values()]
         waiting = list(self._inbox[m.Synthetic]), list(self._inbox[m.TrueGradient])
         return FlightState(self.applied, stashes, *waiting, self._questions, self.labels)
 
     def restore(self, state: FlightState) -> None:
         self.applied, self.labels = state.applied, state.labels
-        self.stashes |= {s.step: Stash.restore(self._blocks, s) for s in state.stashes}
+        for saved in state.stashes:
+            whole = saved if saved.is_forgotten else self._with_tapes(saved, _to_run)
+            self.stashes[saved.step] = Stash.restore(self._blocks, whole)
         self._questions += state.questions
         # Gradients from this run's neighbours can only come later.
         self._inbox[m.Synthetic].extend(state.synthetic)
         self._inbox[m.TrueGradient].extend(state.true)
+
+    def _with_tapes(
+        self, stash: StashState, convert: Callable[[ModuleBlock, Named], Named]
+    ) -> StashState:
+        tapes = [
+            replace(tape, values=convert(block, tape.values))
+            if isinstance(block, ModuleBlock)
+            else tape
+            for block, tape in zip(self._blocks, stash.tapes, strict=True)
+        ]
+        return replace(stash, tapes=tapes)
+
+
+def _to_save(block: ModuleBlock, values: Named) -> Named:
+    return block.frozen.without(values)
+
+
+def _to_run(block: ModuleBlock, saved: Named) -> Named:
+    """With the frozen weights that `_to_save` left out. Format 1 may have other names."""
+    own = block.weights.values
+    return own | saved if saved.keys() <= own.keys() else saved
 
 
 def _with_lists(tree: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A user's model, cut into blocks; and its trained weights, put back."""
+"""A user's model, cut into blocks."""
 
 import os
 import weakref
@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -14,11 +13,11 @@ from msgspec.msgpack import encode
 from torch import Tensor, nn
 
 from decoupled.blocks.block import Block, BlockContext
-from decoupled.blocks.modules import ModuleBlock, is_of_format_1, without_wrapper
+from decoupled.blocks.frozen import Frozen
+from decoupled.blocks.modules import ModuleBlock
 from decoupled.blocks.plan import Network, Plan
 from decoupled.blocks.signature import Signature
 from decoupled.capture.copying import copy_model
-from decoupled.capture.python_state import MARK, load_python_state
 from decoupled.config import import_factory
 from decoupled.config.factories import LENT
 from decoupled.config.sections.runtime import RuntimeConfig
@@ -31,6 +30,10 @@ from decoupled.tensors import Named, Tensors
 
 ModelLike = nn.Module | Iterable[nn.Module]
 _FLOATS = (torch.float32, torch.float64)
+# In bytes. A few frozen numbers, such as random Fourier features, often cannot be made again, so
+# a model that has no more than this of them saves them with the rest.
+_SAVED_UP_TO = 128 << 10
+_SHARED_FROM = 16 << 10  # a smaller weight is cheap to copy, and the likelier to be a statistic
 
 
 class ModelSource(NamedTuple):
@@ -68,14 +71,14 @@ def model_from_factory(kind: str, seed: int) -> nn.Module | None:
 
 def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
     """None for a built-in network."""
-    if (model := model_from_factory(origin.kind, origin.seed)) is None:
+    if ":" not in origin.kind:
         return None
-    source = _Source(_in_precision(model, origin), model, origin)
-    cutting = _cutting(source.model, origin, signature)
+    source = _source(origin, signature)
+    cutting = source.cutting
     plans: list[Plan] = [
         ModulePlan(
             step.name,
-            _Builder(source, cutting, number, bool(signature.outputs)),
+            _Builder(source, number, bool(signature.outputs)),
             sum(p.numel() for p in cutting.module(source.model, number).parameters()),
             step.activations,
             step.operations * cutting.scale,
@@ -91,78 +94,74 @@ def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
     return Network(plans, cutting.steps[-1].unflatten)
 
 
+def source_of(network: Network) -> "Source | None":
+    """None for a built-in network."""
+    builder = network.plans[0].build
+    return builder.source if isinstance(builder, _Builder) else None
+
+
 def forget_model(network: Network, *, is_child: bool, has_loss: bool) -> None:
     """Free the whole model, once this process has built its own blocks.
 
     A child cannot drop its parent's references to a model that was passed in, so it empties the
     parameters. The frozen ones stay where the loss runs, since it may use them.
     """
-    if isinstance(builder := network.plans[0].build, _Builder):
-        source = builder.source
+    if source := source_of(network):
         if is_child and source.origin.kind in LENT:
             for parameter in source.given.parameters():
                 if parameter.is_floating_point() and (parameter.requires_grad or not has_loss):
                     blank = torch.full((), torch.nan, dtype=parameter.dtype)
                     parameter.data, parameter.grad = blank.expand(parameter.shape), None
-        del source.model, source.given
+        del source.model, source.given, source.frozen, source.placed
         return_freed_memory()
 
 
-def load_weights(model: ModelLike, blocks: dict[str, Named]) -> None:
-    """Fill a model with a run's parameters, buffers and Python state, however it was cut."""
-    model = as_model(model)
-    saved = {k: v for name in blocks if name.startswith("block") for k, v in blocks[name].items()}
-    names: dict[Tensor, list[str]] = {}  # a block may know a shared tensor by any of them
-    for key, tensor in chain(
-        model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False)
-    ):
-        names.setdefault(tensor, []).append(key)
-    known = set(chain.from_iterable(names.values()))
-    if is_of_format_1(saved, known):
-        saved = without_wrapper(saved)
-    found = {t: next((saved[k] for k in keys if k in saved), None) for t, keys in names.items()}
-    for tensor, value in found.items():
-        if value is None:
-            raise InputError(f"the run has no {names[tensor][0]}; did it train this model?")
-        if value.shape != tensor.shape and isinstance(tensor, nn.Parameter):
-            shapes = f"{list(value.shape)} in the run, but {list(tensor.shape)} in this model"
-            raise InputError(f"{names[tensor][0]} is {shapes}")
-    modules = dict(model.named_modules(remove_duplicate=False))
-    others = {key: key.rpartition(".") for key in saved if key not in known and MARK not in key}
-    for key, (path, _, name) in others.items():
-        if path not in modules or name not in modules[path]._buffers:
-            raise InputError(f"this model has no {key}; is it the one that the run trained?")
-    for tensor, value in found.items():
-        assert value is not None
-        tensor.data = value.to(tensor.device)
-    for key, (path, _, name) in others.items():  # buffers that start as None
-        modules[path]._buffers[name] = saved[key].to(next(iter(found), saved[key]).device)
-    load_python_state(model, saved)
+class Source:
+    """The model that a process builds its blocks from.
 
+    Attributes:
+        given: The model as the user made it.
+        model: The same in the run's dtype.
+        frozen: Those of its parameters that blocks need not copy, nor checkpoints hold.
+    """
 
-@dataclass
-class _Source:
-    model: nn.Module  # in the run's dtype
-    given: nn.Module
-    origin: ModelSource
+    def __init__(
+        self, origin: ModelSource, given: nn.Module, model: nn.Module, cutting: Cutting
+    ) -> None:
+        self.origin, self.given, self.model, self.cutting = origin, given, model, cutting
+        self.frozen = _frozen(model, cutting)
+        self.placed: dict[tuple[Tensor, torch.device], Tensor] = {}
+
+    def shared(self, module: nn.Module, device: torch.device) -> dict[Tensor, Tensor]:
+        """The module's large frozen parameters, each with its one copy on that device. Where the
+        parameter is there already, that is the parameter's own memory."""
+        large = [p for p in module.parameters() if p in self.frozen and p.nbytes >= _SHARED_FROM]
+        for parameter in large:
+            if (parameter, device) not in self.placed:
+                self.placed[parameter, device] = parameter.detach().to(device)
+        return {parameter: self.placed[parameter, device] for parameter in large}
 
 
 @dataclass(frozen=True)
 class _Builder:
-    source: _Source
-    cutting: Cutting
+    source: Source
     number: int
     gives_logits: bool  # to one of our own tasks, which take them in the run's dtype
 
     def __call__(self, context: BlockContext) -> Block:
-        cutting = self.cutting
-        module = cutting.module(self.source.model, self.number)
-        module = copy_model(module, lambda tensor: tensor.to(context.device, copy=True))
+        source, cutting = self.source, self.source.cutting
+        original = cutting.module(source.model, self.number)
+        shared = source.shared(original, context.device)
+        weights: Named = {k: p for k, p in original.named_parameters() if p in source.frozen}
+        frozen = Frozen(weights, [name for name, weight in weights.items() if weight in shared])
+        module = copy_model(original, lambda x: x.to(context.device, copy=True), given=shared)
         step = cutting.steps[self.number]
         is_cast = self.gives_logits and step is cutting.steps[-1]
         run = partial(_cast, step, context.dtype) if is_cast else step
         is_traced = cutting.split is not None
-        return ModuleBlock(context, module, run, spares_inputs=is_traced, autocasts=True)
+        return ModuleBlock(
+            context, module, run, spares_inputs=is_traced, autocasts=True, frozen=frozen
+        )
 
 
 def _cast(step: Any, dtype: torch.dtype, module: nn.Module, inputs: Tensors) -> Tensors:
@@ -179,20 +178,46 @@ def _in_precision(model: nn.Module, origin: ModelSource) -> nn.Module:
     return copy_model(model, lambda t: t.to(wanted) if t.is_floating_point() else t)
 
 
-_LAST: list[tuple[object, int, Signature, Cutting]] = []
+def _frozen(model: nn.Module, cutting: Cutting) -> set[Tensor]:
+    written = set().union(*(step.writes for step in cutting.steps))
+    named = list(model.named_parameters(remove_duplicate=False))
+    plain = {p for _, p in named if type(p) is nn.Parameter and p.layout is torch.strided}
+    plain -= {p for name, p in named if name in written}
+    frozen: set[Tensor] = {p for p in plain if not p.requires_grad}
+    return frozen if sum(parameter.nbytes for parameter in frozen) > _SAVED_UP_TO else set()
 
 
-def _cutting(model: nn.Module, origin: ModelSource, signature: Signature) -> Cutting:
-    """Tracing is slow, so a job's later plans, and those of forked groups, take the first one's.
-    Another job starts afresh, since the model may have changed."""
+class _Known(NamedTuple):
+    """The last model that was cut."""
+
+    key: object
+    pid: int
+    signature: Signature
+    cutting: Cutting
+    models: "list[weakref.ref[nn.Module]]"  # as it was given, and in the run's dtype
+
+
+_LAST: list[_Known] = []
+
+
+def _source(origin: ModelSource, signature: Signature) -> Source:
+    """Tracing is slow and a model may be large, so a job's later plans, and those of forked
+    groups, take the first one's. Another job starts afresh, since the model may have changed."""
     factory: Any = import_factory(origin.kind, "model.kind")
     with suppress(TypeError):
         factory = weakref.ref(factory)
     runtime = origin.runtime
     settings = origin.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
-    key = factory, settings, encode(signature)
-    for known, pid, first, cutting in _LAST:
-        if known == key and (first is signature or pid != os.getpid()):
-            return cutting
-    _LAST[:] = [(key, os.getpid(), signature, cut_model(model, runtime, signature))]
-    return _LAST[0][-1]
+    key, cutting = (factory, settings, encode(signature)), None
+    given = model = None
+    for known in _LAST:
+        if known.key == key and (known.signature is signature or known.pid != os.getpid()):
+            (given, model), cutting = (each() for each in known.models), known.cutting
+    if given is None or model is None:
+        given = model_from_factory(origin.kind, origin.seed)
+        assert given is not None
+        model = _in_precision(given, origin)
+    if cutting is None:
+        cutting, models = cut_model(model, runtime, signature), map(weakref.ref, (given, model))
+        _LAST[:] = [_Known(key, os.getpid(), signature, cutting, list(models))]
+    return Source(origin, given, model, cutting)

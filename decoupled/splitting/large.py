@@ -1,7 +1,7 @@
 """Trying a large model: without copying its weights, on few tokens, and showing progress."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -47,7 +47,7 @@ def sharing_weights(model: nn.Module, work: Callable[[], T]) -> T:
         tensors = (*model.parameters(), *model.buffers())
         token = _shared.set(frozenset(_storage(x) for x in tensors if _can_share(x)))
         try:
-            with suppress(_WouldWrite), _WriteGuard():
+            with suppress(_WouldWrite), _BeforeWrites(_spare_shared):
                 return work()
         finally:
             _shared.reset(token)
@@ -63,6 +63,19 @@ def is_shared(tensor: Tensor) -> bool:
     return _can_share(tensor) and _storage(tensor) in _shared.get()
 
 
+@contextmanager
+def noting_writes(module: nn.Module, names: set[str]) -> Iterator[None]:
+    """Meanwhile, the module's frozen parameters that are written to join `names`."""
+    # Holding the tensors keeps their storages' addresses from being used again.
+    frozen = [(k, p.detach()) for k, p in module.named_parameters() if not p.requires_grad]
+
+    def note(storage: int) -> None:
+        names.update(name for name, tensor in frozen if _storage(tensor) == storage)
+
+    with _BeforeWrites(note) if frozen else nullcontext():
+        yield
+
+
 def shortened(example: Tensors) -> Tensors | None:
     """A few tokens from all over each sequence, if the example has sequences of tokens."""
     rows = (x for x in example if x.ndim == 2 and not (x.is_floating_point() or x.is_complex()))
@@ -76,18 +89,28 @@ class _WouldWrite(BaseException):
     """It is no `Exception`, so that no handler takes it for a fault of the model's."""
 
 
-class _WriteGuard(TorchDispatchMode):
-    """Stops every operator that would change a shared tensor, before it does."""
+def _spare_shared(storage: int) -> None:
+    if storage in _shared.get():
+        raise _WouldWrite
+
+
+class _BeforeWrites(TorchDispatchMode):
+    """Calls a function with each storage that an operator is about to change."""
 
     supports_higher_order_operators = True
+
+    def __init__(self, function: Callable[[int], None]) -> None:
+        super().__init__()
+        self._function = function
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, schema = kwargs or {}, getattr(func, "_schema", None)
         for k, formal in enumerate(schema.arguments if schema and schema.is_mutable else ()):
             if formal.alias_info and formal.alias_info.is_write:
                 written = pytree.tree_leaves(args[k] if k < len(args) else kwargs.get(formal.name))
-                if any(_storage(x) in _shared.get() for x in written if isinstance(x, Tensor)):
-                    raise _WouldWrite
+                for tensor in written:
+                    if isinstance(tensor, Tensor):
+                        self._function(_storage(tensor))
         return func(*args, **kwargs)
 
 

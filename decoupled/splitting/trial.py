@@ -13,6 +13,7 @@ from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
+from decoupled.splitting.large import noting_writes
 from decoupled.splitting.outputs import Structure, flatten_output
 from decoupled.splitting.tracing.source import last_line
 from decoupled.tensors import Tensors
@@ -30,6 +31,7 @@ class Step:
     activations: int = 0  # numbers that it puts out for each sample
     operations: float = 0.0
     repeats: bool = True
+    writes: set[str] = field(default_factory=set)  # the frozen parameters that it changes
 
     def __call__(self, module: nn.Module, inputs: Tensors) -> Tensors:
         training, before = torch.is_grad_enabled(), self.call
@@ -70,6 +72,7 @@ def try_blocks(
         for training, before in inputs.items():
             with ExitStack() as stack:
                 stack.enter_context(seeded(generator(0, "trial")))
+                stack.enter_context(noting_writes(module, step.writes))
                 stack.enter_context(torch.set_grad_enabled(training))
                 stack.enter_context(precision("cpu", autocast))
                 if not training:

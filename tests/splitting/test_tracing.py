@@ -18,7 +18,8 @@ from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.launcher.split import describe_split
 from decoupled.pipeline.job import make_job
-from decoupled.splitting.custom import forget_model, load_weights
+from decoupled.splitting.custom import forget_model
+from decoupled.splitting.loading import load_weights
 from decoupled.splitting.tracing import tracer
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, bits, small
