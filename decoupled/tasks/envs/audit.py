@@ -6,38 +6,32 @@ Resuming, `task.workers` and batching all rest on this.
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from decoupled.capture.generators import Globals
 from decoupled.capture.python_state import has_same_state
 from decoupled.errors import InputError
-from decoupled.tasks.envs.instance import Instance, attributes
+from decoupled.tasks.envs.instance import Instance, Start, attributes
 from decoupled.tasks.envs.spaces import Interface
-from decoupled.tasks.envs.statistics import Statistics
 
 _WAY_OUT = "To train anyway, with runs that cannot be repeated, set task.check_env = false"
 _NAMES_SHOWN = 6
 
 
-class Recording:
+class Recording(NamedTuple):
     """One episode: how it began, and each action with what came of it."""
 
-    def __init__(self, seed: int, statistics: Statistics | None, frozen: bool) -> None:
-        self.seed, self._statistics, self._frozen = seed, statistics, frozen
-        self.actions: list[Any] = []
-        self.results: list[tuple[Any, ...]] = []
-
-    def begin(self, instance: Instance) -> Any:
-        instance.load(self._statistics, self._frozen)
-        return instance.reset(self.seed)
+    start: Start
+    actions: list[Any]
+    results: list[tuple[Any, ...]]  # the first is that of the reset
 
     def replay(self, instance: Instance, interface: Interface) -> list[tuple[Any, ...]]:
         """Play the episode again, up to the first difference. Later actions may be illegal."""
-        results = [result_of(interface.encode([self.begin(instance)], None)[0])]
+        results = [result_of(interface.encode([instance.reset(*self.start)], None)[0])]
         for time, sampled in enumerate(self.actions, 1):
             if results[-1] != self.results[time - 1]:
                 break
-            Globals.seed(self.seed + time)
+            Globals.seed(self.start[0] + time)
             observation, reward, terminated, truncated = instance.step(interface.to_env(sampled)[0])
             inputs = interface.encode([observation], interface.to_env(sampled))[0]
             results.append(result_of(inputs, reward, terminated, truncated))
@@ -74,8 +68,8 @@ def audit(
             )
             return False
         fresh = new()
-        recording.begin(used)
-        recording.begin(fresh)
+        used.reset(*recording.start)
+        fresh.reset(*recording.start)
         if kept := _names(used, fresh, lambda a, b: not has_same_state(a, b)):
             raise InputError(
                 f"the environment keeps state from earlier episodes ({kept}), which no checkpoint "

@@ -13,6 +13,7 @@ from decoupled.tasks.envs.factory import Env
 from decoupled.tasks.envs.statistics import Statistics, Tracker
 
 _SEEDED = (gym.Space, *GENERATORS)  # a space has a generator, for its `sample`
+Start = tuple[int, Statistics | None, bool]  # the arguments of `Instance.reset`
 Transition = tuple[Any, float, bool, bool]  # observation, reward, terminated, truncated
 
 
@@ -71,8 +72,9 @@ class Instance:
         """What the wrappers added to their statistics since `load`."""
         return {name: seen for name, tracker in self._trackers.items() if (seen := tracker.seen())}
 
-    def reset(self, seed: int) -> Any:
+    def reset(self, seed: int, statistics: Statistics | None, frozen: bool) -> Any:
         """The first observation. It seeds the global generators."""
+        self.load(statistics, frozen)
         for layer in self.layers:
             if isinstance(layer, gym.wrappers.NormalizeReward):  # its own reset keeps this
                 layer.discounted_reward = np.zeros(1)

@@ -11,7 +11,7 @@ from decoupled.errors import FatalError, InputError
 from decoupled.tasks.envs.audit import Recording, audit, result_of
 from decoupled.tasks.envs.factory import Env
 from decoupled.tasks.envs.failures import guarded
-from decoupled.tasks.envs.instance import Instance, Transition, layers_of
+from decoupled.tasks.envs.instance import Instance, Start, Transition, layers_of
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import Statistics
 
@@ -30,11 +30,12 @@ class _Batch:
     """Episodes under way, with all that is needed to play them again."""
 
     instances: list[Instance]
-    seeds: list[int]
-    statistics: Statistics | None
-    frozen: bool
+    starts: list[Start]
     moves: list[tuple[list[int], np.ndarray]] = field(default_factory=list)  # (live, sampled)
     recording: Recording | None = None  # of the first episode
+
+    def begin(self) -> list[object]:
+        return [each.reset(*start) for each, start in zip(self.instances, self.starts, strict=True)]
 
 
 class LocalEnvironments:
@@ -52,21 +53,17 @@ class LocalEnvironments:
         self._seeds_each_step = not check
 
     def reset(
-        self,
-        batch: int,
-        seeds: np.ndarray,
-        statistics: Statistics | None = None,
-        frozen: bool = False,
+        self, batch: int, seeds: np.ndarray, statistics: Statistics | None, frozen: bool
     ) -> np.ndarray:
         """Start an episode for each seed, with the wrappers' statistics as given."""
         self._started += 1
         with guarded("reset"), Globals():
             instances = [self._idle.pop() if self._idle else self._keep() for _ in seeds]
-            own = self._batches[batch] = _Batch(instances, seeds.tolist(), statistics, frozen)
-            inputs = self._interface.encode(self._begin(own), None)
+            starts = [(seed, statistics, frozen) for seed in seeds.tolist()]
+            own = self._batches[batch] = _Batch(instances, starts)
+            inputs = self._interface.encode(own.begin(), None)
         if self._check and self._started.bit_count() == 1:
-            own.recording = Recording(own.seeds[0], statistics, frozen)
-            own.recording.results.append(result_of(inputs[0]))
+            own.recording = Recording(starts[0], [], [result_of(inputs[0])])
         return inputs
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
@@ -121,11 +118,6 @@ class LocalEnvironments:
         self._layers |= {id(layer): layer for layer in instance.layers}
         return instance
 
-    def _begin(self, own: _Batch) -> list[object]:
-        for instance in own.instances:
-            instance.load(own.statistics, own.frozen)
-        return [each.reset(seed) for each, seed in zip(own.instances, own.seeds, strict=True)]
-
     def _advance(self, own: _Batch) -> list[Transition]:
         """Make the newest move.
 
@@ -142,7 +134,7 @@ class LocalEnvironments:
         with before:
             if not self._seeds_each_step:
                 self._seeds_each_step = True
-                self._begin(own)
+                own.begin()
                 for time in range(1, newest):
                     self._move(own, time)
             return self._move(own, newest)
@@ -152,6 +144,6 @@ class LocalEnvironments:
         transitions = []
         for k, action in zip(live, self._interface.to_env(sampled), strict=True):
             if self._seeds_each_step:
-                Globals.seed(own.seeds[k] + time)
+                Globals.seed(own.starts[k][0] + time)
             transitions.append(own.instances[k].step(action))
         return transitions

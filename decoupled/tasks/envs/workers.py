@@ -42,11 +42,10 @@ class WorkerEnvironments:
         context = multiprocessing.get_context("fork")
         for _ in range(count):
             ours, theirs = context.Pipe()
-            self._processes.append(
-                context.Process(target=_serve, args=(local, theirs), daemon=True)
-            )
+            process = context.Process(target=_serve, args=(local, theirs), daemon=True)
             with adopting_workers(), signals_held():
-                self._processes[-1].start()
+                process.start()
+            self._processes.append(process)
             self._pipes.append(ours)
             theirs.close()
 

@@ -126,7 +126,7 @@ def test_an_episode_follows_from_its_seed_whatever_it_draws_from(factory):
 
 def test_steps_that_draw_nothing_global_seed_nothing(monkeypatch):
     with environments(Walk) as envs:
-        envs.reset(0, SEEDS)
+        envs.reset(0, SEEDS, None, False)
         monkeypatch.setattr(Globals, "seed", None)
         assert envs.step(0, np.arange(4), np.zeros((4, 1))).reward.shape == (4,)
 
