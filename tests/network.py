@@ -22,7 +22,7 @@ class Relay:
         self.is_blocked = False  # new connections are closed at once
         self.has_broken = threading.Event()
         self._servers = {socket.create_server((HOST, a)): b for a, b in forwards.items()}
-        self._fault, self._connections = None, []
+        self._fault, self._connections, self._tasks = None, [], []
         self._loop, self._end = asyncio.new_event_loop(), asyncio.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -55,6 +55,7 @@ class Relay:
 
     async def _open(self, near, port):
         connection = _Connection(near[1])
+        self._tasks.append(asyncio.current_task())  # the loop alone would not keep it alive
         with suppress(OSError, asyncio.CancelledError):
             if not self.is_blocked:
                 far = await asyncio.open_connection(HOST, port)

@@ -46,7 +46,7 @@ os.register_at_fork(after_in_child=_release_ports)
 def silence_allowed(timeout: float) -> float:
     """Seconds of silence after which a connection is dropped and made again. Most of
     `recovery.timeout` is then left for that, before the peer counts as lost."""
-    return max(timeout / 8, min(timeout / 3, 1.0))
+    return max(timeout / 10, min(timeout / 3, 1.0))
 
 
 class Sockets:
