@@ -124,8 +124,8 @@ class Stash:
         """The batch once more, on today's weights and with the same random draws. It moves no
         running statistic or counter."""
         again = Stash.aside(self.blocks, self.step)
-        for tape, old in zip(again.tapes, self.tapes, strict=True):
-            tape.buffers = tape.buffers | old.buffers
+        for block, tape, old in zip(self.blocks, again.tapes, self.tapes, strict=True):
+            tape.buffers = block.buffers | old.buffers
         for tensors, packing in self._chunks:
             again.forward(tensors, packing)
         again.labels, again.checks = self.labels, self.checks

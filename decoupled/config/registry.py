@@ -25,6 +25,7 @@ RULES = {
     "paper": "decoupled.rules.predicted.controllers:PaperController",
     "calibrated": "decoupled.rules.predicted.controllers:CalibratedController",
     "corrected": "decoupled.rules.corrected.rule:Corrected",
+    "refreshed": "decoupled.rules.refreshed.rule:Refreshed",
 }
 # Subclasses of `Transport`, for `runtime.kind`.
 TRANSPORTS = {

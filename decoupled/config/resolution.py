@@ -8,7 +8,9 @@ from decoupled.errors import InputError
 
 # Whoever sets one of these wants the predictors that it configures.
 _PREDICTOR_KEYS = ("lambda_init", "momentum", "fit", "predictor", "predictor_lr", "wake_at", "rho")
-_UNPREDICTED = ("none", "corrected")  # the rules that have no predictors
+# Whoever sets one of these, and names no rule, wants `corrected`.
+_CORRECTED_KEYS = ("local_head", "local_depth", "local_lr", "every", "lambda_near", "lambda_true")
+_UNPREDICTED = ("none", "corrected", "refreshed")  # the rules that have no predictors
 
 
 def resolve(settings: Settings) -> Config:
@@ -31,13 +33,16 @@ def with_controller(config: Config, has_targets: bool = False) -> Config:
     mixing, schedule = config.mixing, config.schedule
     if mixing.controller != "auto":
         return config
-    if any(getattr(mixing, key) != getattr(Config.mixing, key) for key in _PREDICTOR_KEYS):
+    given = {key for key, value in vars(mixing).items() if value != getattr(Config.mixing, key)}
+    if given.intersection(_PREDICTOR_KEYS):
         is_paper = not schedule.lag and ":" not in config.model.kind
         chosen = "paper" if is_paper else "calibrated"
     elif not has_targets:
         chosen = "calibrated"
+    elif not (schedule.lag and schedule.early):
+        chosen = "none"
     else:
-        chosen = "corrected" if schedule.lag and schedule.early else "none"
+        chosen = "corrected" if given.intersection(_CORRECTED_KEYS) else "refreshed"
     return changed(config, {"mixing.controller": chosen})
 
 

@@ -203,6 +203,8 @@ def _announce(run: Run) -> None:
         CurveKey.read_or_create(key)  # so that it is there to be copied, once it has been named
         address = re.sub(r"//(\*|0\.0\.0\.0):", "//THIS_HOST:", runtime.address)
         note(f"waiting for: decoupled worker {address} --group K --key-file {key}")
+    rule = [run.job.config.mixing.controller, run.job.rule.describe()]
+    note(f"rule: {', '.join(filter(None, rule))}")
     for text in run.task.notes:
         note(text)
 

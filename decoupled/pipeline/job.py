@@ -1,5 +1,6 @@
 """A config made concrete: its blocks and loss, and which group holds which."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -28,7 +29,7 @@ from decoupled.rules.registry import make_rule
 from decoupled.rules.rule import Place, Rule
 from decoupled.sparsenet.block import kernel_of
 from decoupled.splitting.custom import ModelSource, plan_custom
-from decoupled.splitting.local_heads import choose_copies
+from decoupled.splitting.local_heads import choose_copies, head_cost
 from decoupled.splitting.partition import split_blocks
 from decoupled.tasks.task import Task
 
@@ -68,7 +69,7 @@ class Job:
     @cached_property
     def rule(self) -> Rule:
         """One that belongs to no group, to be asked what it needs."""
-        return make_rule(self.config.mixing)
+        return make_rule(self.config.mixing, self._head_cost)
 
     @cached_property
     def rate(self) -> Callable[[int], float]:
@@ -80,15 +81,25 @@ class Job:
     @cached_property
     def local_heads(self) -> list[tuple[int, ...]]:
         """For each group that has a local head, the blocks that the head copies."""
-        mixing, kind, topology = self.config.mixing, self.config.model.kind, self.topology
-        if not self.rule.has_head:
-            return []
-        if mixing.local_head != "copy":
-            return [()] * topology.last
-        usual = 2 if kind in ("sparse", "residual-sparse") else 1
-        depth = usual if mixing.local_depth == "auto" else mixing.local_depth
-        starts = [topology.blocks(group).start for group in topology.groups[1:]]
-        return [choose_copies(self.network.plans, start, depth) for start in starts]
+        return self._copies if self.rule.has_head else []
+
+    @cached_property
+    def _copies(self) -> list[tuple[int, ...]]:
+        if self.config.mixing.local_head != "copy":
+            return [()] * self.topology.last
+        starts = [self.topology.blocks(group).start for group in self.topology.groups[1:]]
+        return [choose_copies(self.network.plans, start, self._depth) for start in starts]
+
+    @cached_property
+    def _depth(self) -> int:
+        usual = 2 if self.config.model.kind in ("sparse", "residual-sparse") else 1
+        return usual if (depth := self.config.mixing.local_depth) == "auto" else depth
+
+    @cached_property
+    def _head_cost(self) -> float:
+        if self.outline.chunked:  # a head cannot learn from episodes while they are played
+            return math.inf
+        return head_cost(self.network.plans, self._copies, self._depth)
 
     def rule_file(self, group: int) -> str:
         """Named for the group's blocks, so that no other split takes it for its own."""
@@ -129,7 +140,7 @@ class Job:
         return blocks
 
     def rule_of(self, group: int, blocks: Sequence[Block]) -> Rule:
-        rule, schedule = make_rule(self.config.mixing), self.schedule(group)
+        rule, schedule = make_rule(self.config.mixing, self._head_cost), self.schedule(group)
         place = Place(group, len(self.topology.groups), *schedule.ages, schedule.early)
         has_head = group < len(self.local_heads)
         rule.join(place, blocks, self._head(group, blocks[0].context.device) if has_head else None)
@@ -149,10 +160,8 @@ class Job:
 
     def context(self, number: int, device: torch.device) -> BlockContext:
         config, topology = self.config, self.topology
-        is_head, is_late = (
-            number == topology.blocks()[-1],
-            number not in topology.blocks(topology.last),
-        )
+        is_head = number == topology.blocks()[-1]
+        is_late = config.schedule.lag > 0 and number not in topology.blocks(topology.last)
         cut_off = config.optimiser.lr == 0 or (is_head and config.model.detach_head)
         context = context_of(config, self.network.plans[number].name, device, is_head=is_head)
         return replace(

@@ -40,7 +40,9 @@ _GAUGES = {
     "synthetic": "The share of the update that comes from the part's own synthetic gradient.",
     "lambda": "λ, the weight of the true gradient. 1 is backpropagation.",
     "lambda_near": "λ near, the weight of the correction from the next group's synthetic gradient.",
-    "lambda_true": "λ true, the weight of the correction from the late true gradient.",
+    "lambda_true": "λ true, the weight of the late true gradient, or of the correction from it.",
+    "correction": "The size of the correction that brings a late gradient up to date, as a share "
+    "of that gradient.",
     "trust": "Trust, the factor that best fits the synthetic gradient to the one that came back.",
     "explained": "The share of the gradient that came back which the synthetic one explains.",
     "lag": "Staleness: how many updates old a group's late gradient is when it is applied.",

@@ -9,6 +9,7 @@ TITLES = {
     "lambda": "λ",
     "lambda_near": "λ near",
     "lambda_true": "λ true",
+    "correction": "correction",
     "trust": "trust",
     "explained": "explained",
     "lag": "staleness",
@@ -22,11 +23,13 @@ def gauges_of(line: dict[str, Any]) -> dict[str, dict[str, float]]:
         for name in TITLES
         if isinstance(line.get(name), dict)
     }
-    if "lambda_near" in gauges:
-        # `corrected` logs each group in turn, and its `lambda` is the late corrections' share.
+    if gauges.keys() & {"lambda_near", "lambda_true"}:
+        # A rule with local heads logs each group in turn. Its `lambda`, or else its `lambda_true`,
+        # is the late gradients' share of an update.
         for name in gauges.keys() - {"lag"}:
             gauges[name] = {name_of(k): x for k, x in enumerate(gauges[name].values())}
-        gauges["synthetic"] = {part: 1 - x for part, x in gauges.pop("lambda", {}).items()}
+        late = gauges.pop("lambda", gauges.get("lambda_true", {}))
+        gauges["synthetic"] = {part: 1 - x for part, x in late.items()}
     elif "lambda" in gauges:
         trust = gauges.get("trust", {})
         gauges["synthetic"] = {

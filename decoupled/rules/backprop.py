@@ -12,6 +12,6 @@ class Backpropagation(Rule):
 
     is_early = True
 
-    def configure(self, settings: MixingConfig) -> None:
-        super().configure(settings)
+    def configure(self, settings: MixingConfig, head_cost: float) -> None:
+        super().configure(settings, head_cost)
         self.retains = self.predicts or settings.head != "none"

@@ -10,7 +10,7 @@ from decoupled.rules.predicted.rule import Predicted
 from decoupled.rules.rule import Rule
 
 
-def make_rule(settings: MixingConfig) -> Rule:
+def make_rule(settings: MixingConfig, head_cost: float = 0.0) -> Rule:
     """A rule that has not yet joined a group."""
     name, options = settings.controller, settings.options
     kind = look_up(RULES, name, "mixing.controller")
@@ -25,6 +25,6 @@ def make_rule(settings: MixingConfig) -> Rule:
     except TypeError as error:
         raise InputError(f"mixing.options do not fit {kind.__name__}: {error}") from None
     rule = kind(**options) if issubclass(kind, Rule) else Predicted(kind)
-    rule.configure(settings)
+    rule.configure(settings, head_cost)
     rule.needs_targets |= rule.has_head
     return rule

@@ -1,6 +1,6 @@
 """The interface of a rule: what a group does with each part of a batch's gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec.structs import replace
@@ -14,6 +14,8 @@ from decoupled.tensors import Gradients, Named, State, Tensors
 
 if TYPE_CHECKING:
     from decoupled.rules.local_head import LocalHead
+
+Recent = Callable[[str], dict[str, float]]  # a metric's mean over a run's second half, by group
 
 
 class Place(NamedTuple):
@@ -64,8 +66,12 @@ class Rule:
 
     # For a subclass to override.
 
-    def configure(self, settings: MixingConfig) -> None:
-        """Called first, and also by the coordinator, which only reads the attributes above."""
+    def configure(self, settings: MixingConfig, head_cost: float) -> None:
+        """Called first, and also by the coordinator, which only reads the attributes above.
+
+        `head_cost` is what the dearest local head would cost beyond the layers that it is meant
+        to copy, in such layers.
+        """
         self.settings = settings
 
     def start(self) -> None:
@@ -101,6 +107,14 @@ class Rule:
         """For a group with `steps` batches in flight: how many more copies of its trained weights
         the rule holds, and how many batches' graphs."""
         return steps, steps
+
+    def describe(self) -> str:
+        """What a run's opening lines say after the rule's name."""
+        return ""
+
+    def advise(self, recent: Recent) -> Iterator[str]:
+        """Sentences for `decoupled diagnose`, from what a run has logged."""
+        yield from ()
 
     # For a subclass to call.
 

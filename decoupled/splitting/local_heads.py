@@ -30,3 +30,12 @@ def choose_copies(plans: Sequence[Plan], start: int, depth: int) -> tuple[int, .
         if follows or (number > max(heavy, default=-1) and plans[number].parameters):
             kept.append(number)
     return tuple(kept)
+
+
+def head_cost(plans: Sequence[Plan], heads: Sequence[Sequence[int]], depth: int) -> float:
+    """What the dearest head costs beyond `depth` layers, in layers. A layer is the dearest block
+    that repeats or, if none does, the dearest but the last."""
+    costs = [plan.cost for plan in plans if plan.repeats and plan.parameters]
+    layer = max(costs or [plan.cost for plan in plans[:-1]], default=0)
+    dearest = max((sum(plans[number].cost for number in head) for head in heads), default=0)
+    return dearest / (layer or 1) - depth

@@ -16,8 +16,6 @@ from decoupled.report.gauges import TITLES
 from decoupled.rules.registry import make_rule
 from decoupled.studies.diagnosis import Finding, describe, diagnose
 
-POOR_HEAD = 0.3  # of the gradient explained
-MUCH_CORRECTED, HARDLY_CORRECTED = 0.2, 0.02  # of the update
 MUCH_CLIPPED, MUCH_KL = 0.3, 0.05
 
 
@@ -37,13 +35,13 @@ def advise(path: Path, changes: Settings, batches: int) -> str:
 
 def recommend(config: Config, curves: Curves, findings: list[Finding]) -> Iterator[str]:
     is_stale = any(curves.recent("lag").values())
-    if curves.recent("lambda_near"):
-        yield from _on_local_heads(config, curves)
+    if own := list(make_rule(config.mixing).advise(curves.recent)):
+        yield from own
     elif is_stale:
         yield _on_staleness(config, curves)
     elif not findings:
         yield from _on_backpropagation(config, curves)
-    if findings and not (is_stale and _suits_corrected(config, curves)):
+    if findings and not (is_stale and _suits_a_lag(config, curves)):
         yield from _on_predictors(config, findings)
     if curves.recent("kl"):
         yield _on_ppo(config, curves)
@@ -53,7 +51,7 @@ def _is_reinforce(curves: Curves) -> bool:
     return bool(curves.recent("length")) and not curves.recent("kl")
 
 
-def _suits_corrected(config: Config, curves: Curves) -> bool:
+def _suits_a_lag(config: Config, curves: Curves) -> bool:
     """It takes several groups, and targets that come with the batch."""
     return config.runtime.groups > 1 and not (curves.recent("reward") or _is_reinforce(curves))
 
@@ -78,57 +76,25 @@ def _logged(config: Config, curves: Curves) -> str:
     return "\n".join([title, *lines]) if parts else ""
 
 
-def _on_local_heads(config: Config, curves: Curves) -> Iterator[str]:
-    mixing, explained = config.mixing, curves.recent("explained")
-    late = max((1 - share for share in curves.recent("synthetic").values()), default=0)
-    if mixing.lambda_near == 0 and (mixing.lambda_true == 0 or not curves.recent("lambda_true")):
-        yield (
-            "No correction comes back, so nothing checks the local heads. "
-            "Set mixing.lambda_near=adaptive to have them measured."
-        )
-        return
-    if poor := [group for group, share in explained.items() if share < POOR_HEAD]:
-        depth = "" if mixing.local_depth == "auto" else f" above {mixing.local_depth}"
-        larger = f"Raise mixing.local_depth{depth}, or use fewer groups."
-        yield (
-            f"The local head explains under {POOR_HEAD:.0%} of the gradient in {', '.join(poor)}. "
-            + (larger if mixing.local_head == "copy" else "Give mixing.local_head more layers.")
-        )
-    if late >= MUCH_CORRECTED:
-        fresher = "lower schedule.lag" if config.schedule.lag else "keep them"
-        if mixing.every != "auto" and mixing.every > 1:
-            fresher = f"set mixing.every={mixing.every // 2}"
-        elif mixing.every == "auto" and not poor:
-            fresher = "set mixing.every=1"
-        yield f"Late corrections make up to {late:.0%} of an update, so they matter: {fresher}."
-    elif not poor:
-        yield (
-            f"The local heads suffice: each explains at least {min(explained.values()):.0%} of its "
-            f"gradient, and late corrections make at most {late:.0%} of an update."
-        )
-        if late < HARDLY_CORRECTED:
-            yield "A larger mixing.every would save work and traffic."
-
-
 def _on_staleness(config: Config, curves: Curves) -> str:
     age = max(curves.recent("lag").values())
     stale = f"True gradients are applied up to {age:.3g} updates late, and nothing corrects that."
     if _is_reinforce(curves) and config.runtime.groups > 1:
-        return f"{stale} Use loss.kind=ppo with mixing.controller=corrected, or lower schedule.lag."
-    if not _suits_corrected(config, curves):
+        return f"{stale} Use loss.kind=ppo with mixing.controller=auto, or lower schedule.lag."
+    if not _suits_a_lag(config, curves):
         return f"{stale} If it learns worse than at lag 0, lower schedule.lag or the learning rate."
     early = " and schedule.early=true" * (not config.schedule.early)
-    return f"{stale} Set mixing.controller=corrected{early}."
+    return f"{stale} Set mixing.controller=auto{early}."
 
 
 def _on_backpropagation(config: Config, curves: Curves) -> Iterator[str]:
     yield "This is plain backpropagation: no gradient is late or synthetic."
     if curves.recent("reward"):
         yield "On noisy rewards, try mixing.head=linear, which predicts the head's gradient."
-    elif _suits_corrected(config, curves):
+    elif _suits_a_lag(config, curves):
         yield (
             "The groups take turns; to have them work at once, set schedule.lag=1 and "
-            "mixing.controller=corrected."
+            "mixing.controller=auto."
         )
     else:
         yield "Leave the mixing as it is."

@@ -6,7 +6,8 @@ evaluation scores the weights as they are saved.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, Literal
 
 import torch
@@ -36,32 +37,46 @@ Encodings = tuple[Encoding | None, ...]  # None: that tensor is as it was
 
 
 def compress(message: m.Message, wire: str) -> tuple[m.Message, Encodings]:
-    if wire == "float32" or not (tensors := _payload(message)):
+    if wire == "float32" or not (payloads := _payloads(message)):
         return message, ()
-    rounded = 1 if isinstance(message, m.Activation) else len(tensors)
-    pairs = [_encode(x, wire if k < rounded else "float32") for k, x in enumerate(tensors)]
-    small, encodings = zip(*pairs, strict=True)
-    return _with_payload(message, small), encodings
+    is_forward = isinstance(message, m.Activation)
+    pairs = [
+        _encode(x, "float32" if is_forward and k else wire)
+        for tensors in payloads
+        for k, x in enumerate(tensors)
+    ]
+    return _with_payloads(message, (x for x, _ in pairs)), tuple(e for _, e in pairs)
 
 
 def decompress(message: m.Message, encodings: Encodings) -> m.Message:
     if not encodings:
         return message
-    pairs = zip(_payload(message), encodings, strict=True)
-    return _with_payload(message, [x if x is None or not e else _decode(x, e) for x, e in pairs])
+    pairs = zip(chain(*_payloads(message)), encodings, strict=True)
+    return _with_payloads(message, (x if x is None or not e else _decode(x, e) for x, e in pairs))
 
 
-def _payload(message: m.Message) -> Sequence[Tensor | None]:
+def _payloads(message: m.Message) -> list[Sequence[Tensor | None]]:
+    """The batch's own tensors, and then those of each second opinion that travels with it."""
     if isinstance(message, m.Activation):
-        return message.batch.inputs.tensors
-    return message.gradients if isinstance(message, _BACKWARD) else ()
+        return [each.batch.inputs.tensors for each in (message, *message.questions)]
+    if isinstance(message, m.TrueGradient):
+        return [message.gradients, *message.answers]
+    return [message.gradients] if isinstance(message, _BACKWARD) else []
 
 
-def _with_payload(message: m.Message, tensors: Sequence[Tensor | None]) -> m.Message:
-    if not isinstance(message, m.Activation):
-        return replace(message, gradients=tuple(tensors))
-    inputs = replace(message.batch.inputs, tensors=tuple(tensors))
-    return replace(message, batch=replace(message.batch, inputs=inputs))
+def _with_payloads(message: m.Message, tensors: Iterator[Tensor | None]) -> m.Message:
+    own, *others = (tuple(islice(tensors, len(payload))) for payload in _payloads(message))
+    if isinstance(message, m.Activation):
+        questions = tuple(map(_with_inputs, message.questions, others))
+        return replace(_with_inputs(message, own), questions=questions)
+    if isinstance(message, m.TrueGradient):
+        return replace(message, gradients=own, answers=tuple(others))
+    return replace(message, gradients=own)
+
+
+def _with_inputs(holder: Any, tensors: Sequence[Tensor | None]) -> Any:
+    inputs = replace(holder.batch.inputs, tensors=tensors)
+    return replace(holder, batch=replace(holder.batch, inputs=inputs))
 
 
 def _encode(tensor: Tensor | None, wire: str) -> tuple[Tensor | None, Encoding | None]:

@@ -253,7 +253,8 @@ def test_a_users_own_heads_are_used_and_checkpointed(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "controller"),
     [
-        ({"task__kind": "supervised"}, "corrected"),
+        ({"task__kind": "supervised"}, "refreshed"),
+        ({"task__kind": "supervised", "mixing__every": 2}, "corrected"),
         ({"task__kind": "supervised", "schedule__lag": 0}, "none"),
         ({"task__kind": "supervised", "mixing__predictor_lr": 0.1}, "calibrated"),
         ({}, "calibrated"),

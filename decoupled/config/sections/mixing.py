@@ -12,7 +12,7 @@ class MixingConfig:
     controller: str = setting(
         "auto",
         "The rule: which gradient a group follows. none is backpropagation. auto: with targets, "
-        "corrected at a lag and none at lag 0; with rewards alone, calibrated.",
+        "refreshed at a lag and none at lag 0; with rewards alone, calibrated.",
         names=("auto", *RULES),
     )
     options: dict[str, Any] = setting({}, "Keyword arguments for the rule, or for your controller.")
@@ -41,16 +41,16 @@ class MixingConfig:
     head_lambda: float | Literal["adaptive"] = setting("adaptive", "The head's λ.", least=0, most=1)
     local_head: str = setting(
         "copy",
-        "`corrected`: the local heads. copy is made of later blocks; linear reads out a built-in "
+        "The local heads. copy is made of later blocks; linear reads out a built-in "
         "task's classes at each position; your own is `function(group, activation) -> module`.",
         names=("copy", "linear"),
     )
     local_depth: int | Literal["auto"] = setting(
-        "auto", "`corrected`: next blocks in a copied head. auto: 2 for SparseNet, else 1.", least=0
+        "auto", "Next blocks in a copied head. auto: 2 for SparseNet, else 1.", least=0
     )
     local_lr: float | Literal["auto"] = setting(
         "auto",
-        "`corrected`: factor on the local heads' learning rate. auto: from 1 to 3, as near as it "
+        "Factor on the local heads' learning rate. auto: from 1 to 3, as near as it "
         "can come to a rate of 6e-3; 1 under `ppo`.",
         least=0,
     )
@@ -63,5 +63,9 @@ class MixingConfig:
         "adaptive", "`corrected`: λ of the next group's synthetic gradient.", least=0, most=1
     )
     lambda_true: float | Literal["adaptive"] = setting(
-        "adaptive", "`corrected`: λ of the late true gradient.", least=0, most=1
+        "adaptive",
+        "λ of the late true gradient. Under `refreshed`, 1 builds no local heads, and adaptive is "
+        "0.5 if they are cheap, else 1.",
+        least=0,
+        most=1,
     )

@@ -14,8 +14,8 @@ class ScheduleConfig:
     )
     loss_lag: int | Literal["auto"] = setting(
         "auto",
-        "Steps until the last group applies its loss. auto: 0 under `corrected` if the targets "
-        "come with the batch, else `schedule.lag`.",
+        "Steps until the last group applies its loss. auto: 0 under `refreshed` and `corrected` "
+        "if the targets come with the batch, else `schedule.lag`.",
         least=0,
         most=1000,
     )

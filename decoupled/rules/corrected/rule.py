@@ -1,12 +1,15 @@
 """The parts of `corrected`. The formula and its running sums are in `sources.py`."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from decoupled.blocks.stash import Reply, Stash
+from decoupled.rules.corrected.advice import on_local_heads
 from decoupled.rules.corrected.flat import Flat
 from decoupled.rules.corrected.sources import POOR, Agreement, Source
-from decoupled.rules.rule import Rule
+from decoupled.rules.rule import Recent, Rule
 from decoupled.tensors import Gradients, add_gradients, read_back
 
 SLOWING = 0.25  # the rate is divided by 1 + SLOWING × the mean delay of the update
@@ -91,7 +94,7 @@ class Corrected(Rule):
         difference = add_gradients(gradients, minus_own)
         at_input, change = self._pull_flat(stash, difference)
         own, notes = self._own(stash), stash.notes
-        near = own + change
+        near = change.add_(own)
         if "own" in notes:
             notes["near estimate"] = near
         else:
@@ -100,7 +103,7 @@ class Corrected(Rule):
         if self._farthest == Reply.NEAR or self.settings.lambda_true == 0:
             own_agreement.observe(own, near)
         trust = notes["near trust"] = near_agreement.trust()
-        self._observe("near", self._delays[0], stash, trust * near - notes["trust"] * own)
+        self._observe("near", self._delays[0], stash, (trust * near).sub_(notes["trust"] * own))
         return at_input
 
     def late_part(self, stash: Stash, gradients: Gradients) -> Gradients:
@@ -110,12 +113,12 @@ class Corrected(Rule):
         own, notes = self._own(stash), stash.notes
         if (near := notes.get("near estimate")) is None:
             difference = tuple(notes.get(f"difference {k}") for k in range(len(stash.outputs)))
-            near = own + self._pull_flat(stash, difference)[1]
-        whole = near + change
+            near = self._pull_flat(stash, difference)[1].add_(own)
+        whole = change.add_(near)
         if self.settings.lambda_true != 0:
             for agreement, estimate in zip(self.state["agreements"], (own, near), strict=True):
                 Agreement(agreement).observe(estimate, whole)
-        self._observe("true", self._delays[1], stash, whole - notes["near trust"] * near)
+        self._observe("true", self._delays[1], stash, whole.sub_(notes["near trust"] * near))
         return at_input
 
     def conclude(self) -> float:
@@ -134,6 +137,10 @@ class Corrected(Rule):
             if used or name in self._followed:
                 self.add(name, gradient)
         return 1 / (1 + levels["delay"] * SLOWING)
+
+    def advise(self, recent: Recent) -> Iterator[str]:
+        if recent("lambda_near"):
+            yield from on_local_heads(self.settings, recent, is_late=any(recent("lag").values()))
 
     @property
     def _is_poor(self) -> bool:

@@ -32,8 +32,8 @@ class Predicted(Backpropagation):
     def __init__(self, controller: type[Controller]) -> None:
         self._controller = controller
 
-    def configure(self, settings: MixingConfig) -> None:
-        super().configure(settings)
+    def configure(self, settings: MixingConfig, head_cost: float) -> None:
+        super().configure(settings, head_cost)
         self.rehearses = settings.fit == "before"
 
     def equip(self, block: Block) -> None:

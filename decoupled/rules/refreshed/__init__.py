@@ -1,0 +1,1 @@
+"""The rule `refreshed`: a late true gradient, brought up to date."""
