@@ -136,6 +136,10 @@ class Block(ABC):
             return ()
         return self.pull_back(tape, received, learn=learn)
 
+    def side_effects(self) -> object:
+        """Something that differs after a pass if the pass has changed what the next one does."""
+        return None
+
     def view(self, tape: Tape) -> Any:
         """What the mixer gets to see of a batch."""
         return Ends(tape.joined(tape.inputs).flatten(1).T, tape.joined(tape.outputs).T)

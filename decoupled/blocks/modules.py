@@ -162,6 +162,14 @@ class ModuleBlock(Block):
         by_input = zip(*(map(gradient_of.get, leaves) for leaves, _ in tape.saved), strict=True)
         return tuple(None if chunks[0] is None else join(chunks) for chunks in by_input)
 
+    def side_effects(self) -> object:
+        if (
+            self._python is None
+        ):  # PyTorch's own layers, whose running statistics no training pass reads
+            return None
+        self._python.scan()
+        return [_versions(self.buffers), self._changes_weights, self._python.capture()]
+
     def view(self, tape: Tape) -> Any:
         return (
             super().view(tape)

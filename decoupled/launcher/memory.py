@@ -95,7 +95,10 @@ def _needs(job: Job, task: Task, group: int) -> Needs:
     batch = (inputs + sum(plan.activations for plan in plans)) * row
     weights = sum(plan.parameters for plan in plans) * size
     head = sum(_COPIES * plan.parameters * size + plan.activations * row for plan in copied)
-    in_flight = min(job.schedule(group).ages.late, config.steps * task.batches)
+    in_flight = min(
+        (schedule := job.schedule(group)).ages.late + schedule.together - 1,
+        config.steps * task.batches,
+    )
     is_plain = group == job.topology.last and job.rule.has_head  # it follows the loss at once
     copies, graphs = (in_flight, in_flight) if is_plain else job.rule.memory(in_flight)
 

@@ -16,6 +16,7 @@ from decoupled.pipeline import messages as m
 from decoupled.pipeline import opinions
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import LOOK, Node, Send, Waiting
+from decoupled.pipeline.overlap import Overlap
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import Readback
 from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore
@@ -45,7 +46,7 @@ class Group(Node):
         self.flight = InFlight(blocks, self.inbox, self.rule.questions)
         self.stashes, self.forwarded = self.flight.stashes, 0
         self.updater = Updater(self, job, index, blocks, self.loss, self.flight)
-        self.readback = Readback(blocks)
+        self.readback, self.overlap = Readback(blocks), Overlap(self.schedule.together, blocks)
         self._rule_file = job.rule_file(index)
         self._saved: dict[str, Saved] = {block.name: block for block in blocks}
         if self.loss and self.loss.weights:
@@ -89,19 +90,9 @@ class Group(Node):
                         self._retire(stash)
 
         # 4. Late part: the rest of the true gradient.
-        for stash in flight.between(flight.applied.late, due.late):
-            if rule.rehearses:
-                yield from self._rehearse(stash)
-            true = yield from self._from_above(stash, m.TrueGradient)
-            touched.append(stash)
-            with span("late part", stash.step):
-                answers = opinions.answer(stash, true.answers, rule, self.loss)
-                at_input = add_gradients(rule.late_part(stash, true.gradients) or (), stash.kept)
-                counted = true.counted or stash.counted
-                if stash.asked == Reply.TRUE:
-                    self._send_up(m.TrueGradient(stash.step, at_input, counted, answers))
-                flight.labels += [counted] * (not rule.has_head)
-                self._retire(stash)
+        if self.overlap.is_deferring and self.step < self.forwarded:
+            due = due._replace(late=flight.applied.late)
+        touched += yield from self._late_parts(due.late)
 
         # 5. One optimiser step on what the rule makes of the parts.
         with span("update", self.step):
@@ -110,6 +101,7 @@ class Group(Node):
 
         with span("update", self.step):
             staleness = self.step - (due.late - 1) if due.late > flight.applied.late else None
+            staleness = 0 if self.schedule.together > 1 else staleness  # no weight has moved
             flight.applied = Due(*map(max, flight.applied, due))
             statistics, gauges = self.readback.take(touched, rule.metrics)
             report = m.Report(
@@ -177,6 +169,7 @@ class Group(Node):
         with self.profiler.span("forward", stash.step):
             batch: Batch = self._here(chunk.batch)
             inputs = batch.inputs.tensors
+            self.overlap.begin(stash.step, is_awaited=chunk.is_awaited)
             outputs = stash.forward(inputs, batch.packing) if inputs else ()
             stash.ended, stash.asked = chunk.last, chunk.reply
             stash.wanted = self.rule.wants(stash.step, chunk.reply)
@@ -188,6 +181,7 @@ class Group(Node):
                     chunk.last,
                     stash.wanted,
                     opinions.pass_on(stash, self.index) if chunk.last else (),
+                    is_awaited=not self.overlap.is_deferring,
                 )
                 self.send(self.downstream, passed_on)
             elif outputs and batch.targets is None:
@@ -227,6 +221,25 @@ class Group(Node):
                 self.send(COORDINATOR, m.Answer(request.step, outputs))
         if batch.targets:
             self._stream = None
+
+    def _late_parts(self, stop: int) -> Waiting[list[Stash]]:
+        """Those of the batches before `stop`, which it returns."""
+        rule, flight = self.rule, self.flight
+        stashes = flight.between(flight.applied.late, stop)
+        for stash in stashes:
+            if rule.rehearses:
+                yield from self._rehearse(stash)
+            true = yield from self._from_above(stash, m.TrueGradient)
+            with self.profiler.span("late part", stash.step):
+                answers = opinions.answer(stash, true.answers, rule, self.loss)
+                at_input = add_gradients(rule.late_part(stash, true.gradients) or (), stash.kept)
+                counted = true.counted or stash.counted
+                if stash.asked == Reply.TRUE:
+                    self._send_up(m.TrueGradient(stash.step, at_input, counted, answers))
+                flight.labels += [counted] * (not rule.has_head)
+                self._retire(stash)
+                self.overlap.end()
+        return stashes
 
     def _from_above(self, stash: Stash, kind: type[_Back]) -> Waiting[_Back]:
         """The gradient at this group's output: the next group's message, or the loss's."""
@@ -287,6 +300,9 @@ class Group(Node):
     def _save(self, order: m.Save) -> Waiting[None]:
         """The cut lies between this group's steps, and takes in the gradients on their way here."""
         self.readback.settle()
+        if self.schedule.together > 1:
+            yield from self._late_parts(self.forwarded)
+            self.flight.applied = self.flight.applied._replace(late=self.forwarded)
         self._send_up(m.Mark(order.step))
         if self.downstream is not None:
             yield from self.expect(m.Mark, order.step)

@@ -119,13 +119,17 @@ class Job:
         own = max(lag * self.outline.chunked, loss * waits)
         ages = Due(own, own * waits + lag, max(loss, own) + lag * below)
         early = self.rule.is_early and (waits or (settings.early and lag > 0))
-        return Schedule(ages, early, settings.order)
+        is_plain = not any(ages) and settings.order == "fixed" and not self.outline.late_targets
+        overlaps = is_plain and settings.overlap and self.rule.defers and below
+        return Schedule(
+            ages, early, settings.order, self.config.optimiser.accumulate if overlaps else 1
+        )
 
     @property
     def in_flight(self) -> int:
         """How many batches the coordinator may have sent and not heard of again."""
         hops = 1 if self.outline.chunked else len(self.topology.groups)
-        return self.config.schedule.lag * hops + 1
+        return self.config.schedule.lag * hops + self.schedule(0).together
 
     def build(self, group: int | None, device: torch.device) -> list[Block]:
         """A group's blocks, or all."""

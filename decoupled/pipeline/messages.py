@@ -23,6 +23,7 @@ class Activation(_Message, frozen=True):
     last: bool
     reply: Reply = Reply.NOTHING
     questions: tuple[Question, ...] = ()
+    is_awaited: bool = False  # as in `Overlap`
 
 
 class Inference(_Message, frozen=True):

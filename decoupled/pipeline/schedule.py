@@ -28,6 +28,7 @@ class Schedule:
     ages: Due  # how many steps after its forward pass a batch's part is applied
     early: bool  # otherwise all parts are merged into the late one
     order: str = "fixed"  # `schedule.order`
+    together: int = 1  # at lag 0, the batches that may be under way at once
 
     def fixed(self, step: int, forwarded: int) -> Due:
         """The batches whose parts are applied by the end of a step."""

@@ -15,3 +15,4 @@ class Backpropagation(Rule):
     def configure(self, settings: MixingConfig, head_cost: float) -> None:
         super().configure(settings, head_cost)
         self.retains = self.predicts or settings.head != "none"
+        self.defers = not self.retains

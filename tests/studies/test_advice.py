@@ -25,15 +25,18 @@ def heads(explained, late):
         (heads(0.1, 0.05), "Raise mixing.local_depth", "suffice"),
         (heads(0.6, 0.4), "mixing.every=2", "local_depth"),
         (heads(0.6, 0.05), "suffice", "mixing.every"),
-        ({"lag": {"g": 3}}, "controller=corrected", "plain"),
+        ({"correction": {"a": 0.9}, "lambda_true": {"a": 0.5}}, "lower schedule.lag", "heads"),
+        ({"correction": {"a": 0.2}, "lambda_true": {"a": 1}}, "lambda_true=0.5", "lower"),
+        ({"lag": {"g": 3}}, "controller=auto", "plain"),
         ({"lag": {"g": 3}, "length": 5}, "loss.kind=ppo", "plain"),
-        ({"lag": {"g": 0}, "reward": 1}, "mixing.head=linear", "corrected"),
+        ({"lag": {"g": 0}, "reward": 1}, "mixing.head=linear", "controller"),
         ({"kl": 0.2, "clipped": 0.5, "length": 5}, "stray far", "stay near"),
         ({"kl": 0.01, "clipped": 0.1, "length": 5}, "stay near", "stray far"),
     ],
 )
 def test_advice_from_the_logs(row, wanted, unwanted):
-    text = advice(row, mixing__every=4)
+    rule = "corrected" if "explained" in row else "refreshed" if "correction" in row else "none"
+    text = advice(row, mixing__every=4, mixing__controller=rule)
     assert wanted in text and unwanted not in text
 
 

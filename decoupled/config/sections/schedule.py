@@ -20,6 +20,11 @@ class ScheduleConfig:
         most=1000,
     )
     early: bool = setting(True, "Apply synthetic gradients before the true ones arrive.")
+    overlap: bool = setting(
+        True,
+        "At lag 0, the batches of an accumulated update go through the groups together. It changes "
+        "no result; false saves their activations' memory.",
+    )
     order: Literal["fixed", "eager", "replay"] = setting(
         "fixed", "Apply gradients at their lag, on arrival, or as `schedule.record` says."
     )
