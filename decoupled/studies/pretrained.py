@@ -25,13 +25,11 @@ _BATCHES, _BATCH, _RATE, _WARM_UP = 3000, 8, 5e-3, 50  # of the small model's pr
 
 def small_model() -> nn.Module:
     """Eight layers, pretrained on the characters of the standard library's source. That takes a
-    minute or two, and so the weights are kept in the user's cache folder."""
+    few minutes, and so the weights are kept in the user's cache folder."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     path = cache / "decoupled" / "small-model-1.safetensors"
     with seeded_torch(generator(0, "pretraining")):
-        layers = [CausalLayer(_WIDTH) for _ in range(_LAYERS)]
-        ends = Tokens(_CHARACTERS, CONTEXT, _WIDTH), ReadOut(_WIDTH, _CHARACTERS)
-        model = nn.Sequential(ends[0], *layers, ends[1])
+        model = _transformer()
         if not path.exists():
             _pretrain(model)
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -41,11 +39,11 @@ def small_model() -> nn.Module:
 
 
 def small_model_but_frozen() -> nn.Module:
-    """Only the last of its four groups trains: two layers and the read-out."""
-    model = small_model()
-    for module in list(model.children())[:-3]:
-        module.requires_grad_(False)
-    return model
+    return _but_last_group(small_model())
+
+
+def untrained_model_but_frozen() -> nn.Module:
+    return _but_last_group(_transformer())
 
 
 def language_model() -> nn.Module:
@@ -76,6 +74,20 @@ def which_module() -> Supervised:
     pieces = zip(*each, strict=False)  # as many of each
     pairs = [({"input_ids": row}, label) for rows in pieces for label, row in enumerate(rows)]
     return _held_out(pairs, cross_entropy)
+
+
+def _transformer() -> nn.Module:
+    layers = [CausalLayer(_WIDTH) for _ in range(_LAYERS)]
+    return nn.Sequential(
+        Tokens(_CHARACTERS, CONTEXT, _WIDTH), *layers, ReadOut(_WIDTH, _CHARACTERS)
+    )
+
+
+def _but_last_group(model: nn.Module) -> nn.Module:
+    """Only the last of four groups trains: two layers and the read-out."""
+    for module in list(model.children())[:-3]:
+        module.requires_grad_(False)
+    return model
 
 
 def _pretrain(model: nn.Module) -> None:
