@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from decoupled.config import Config, changed
 from decoupled.errors import InputError
 from decoupled.launcher.costs import Cost
 from decoupled.launcher.run import Run
+from decoupled.losses.loss import Loss, LossSpec
 from decoupled.metrics.callbacks import Callback
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
@@ -24,9 +25,8 @@ from decoupled.pipeline.contexts import context_of
 from decoupled.pipeline.group import Group
 from decoupled.pipeline.job import Job, Outline
 from decoupled.pipeline.topology import COORDINATOR, Topology
-from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.task import Label, Outcome, Play, Predict, Task
-from decoupled.tensors import Gradients, Tensors
+from decoupled.tensors import Gradients, Named, Tensors
 from decoupled.transport.memory.simulation import VirtualClocks, simulate
 
 _STEADY_STEPS = 40
@@ -71,7 +71,20 @@ class _StandIn(Block):
         return gradients
 
 
+class _GivenGradient(Loss):
+    """The targets are the gradient itself, so that the loss takes no time."""
+
+    def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
+        raise NotImplementedError("only the gradient is known here")
+
+    def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
+        assert batch.targets is not None
+        return batch.targets.tree(), {}
+
+
 class _FreeTask(Task):
+    loss = LossSpec(f"{__name__}:{_GivenGradient.__name__}")
+
     def play(self, step: int) -> Play:
         yield Predict(Batch(self.example()), last=True)
         yield Label(Batch(targets=self.example()))
@@ -93,7 +106,7 @@ def predict_step(config: Config, groups: Sequence[Sequence[Cost]], links: Links)
     # The job only supplies a name for each stand-in.
     job = Job(
         config,
-        Outline(Topology((1,) * count), Signature.of(Nest((_TOKEN,)), 1), CoordinatorLoss.loss),
+        Outline(Topology((1,) * count), Signature.of(Nest((_TOKEN,)), 1), _FreeTask.loss),
     )
 
     def transit(sender: int, peer: int, message: m.Message) -> tuple[float, float]:

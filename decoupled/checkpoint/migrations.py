@@ -6,6 +6,9 @@ from torch import Tensor
 
 from decoupled.batch import Batch, Nest, Packing
 from decoupled.errors import InputError
+from decoupled.optimisation.weights import WeightsState
+from decoupled.pipeline.coordinator import TASK_FILE
+from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.pipeline.serialisation import pack_state, unpack_state
 from decoupled.pipeline.topology import Topology, name_of
 
@@ -24,7 +27,7 @@ def from_format_1(files: dict[str, Tensor], topology: Topology, step: int) -> No
 
 def from_format_2(files: dict[str, Tensor], topology: Topology, step: int) -> None:
     """Format 2 has other names for a stash's own gradient, and for the local head in the file of
-    the one rule that had a state."""
+    the one rule that had a state. With remote groups, it kept a loss's state with the task's."""
     flights = {name_of(group) for group in topology.groups}
     for name in [name for name in files if name in flights or name.startswith("corrected-")]:
         state = unpack_state(files[name], dict[str, Any])
@@ -37,6 +40,11 @@ def from_format_2(files: dict[str, Tensor], topology: Topology, step: int) -> No
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{name} is malformed: {error!r}") from None
         files[name] = pack_state(state, name, step)
+    task = unpack_state(files[TASK_FILE], dict[str, Any]) if TASK_FILE in files else {}
+    if LOSS_FILE in task:
+        loss = WeightsState({}, {"own": {}, "memory": task.pop(LOSS_FILE)})
+        files[LOSS_FILE] = pack_state(loss, LOSS_FILE, step)
+        files[TASK_FILE] = pack_state(task, TASK_FILE, step)
 
 
 def _in_flight(old: dict[str, Any], group: int, topology: Topology) -> dict[str, Any]:

@@ -14,6 +14,11 @@ _MOVED = {"decoupled.models.reference": "decoupled.networks.reference"}  # store
 LENT: dict[str, Any] = {}  # objects given to `decoupled.train`, by the names that stand for them
 
 
+def is_lent(name: str) -> bool:
+    """Whether a setting stands for an object that was given to `decoupled.train`."""
+    return name.startswith(_CALLER)
+
+
 def import_factory(name: str, key: str) -> Any:
     """The working folder is searched too."""
     if name in LENT:

@@ -19,7 +19,6 @@ from decoupled.checkpoint.fingerprint import (
 from decoupled.checkpoint.folder import WEIGHTS, RunFolder
 from decoupled.checkpoint.store import Checkpoint, Identity, is_free, require_fit
 from decoupled.config import Config, changed
-from decoupled.config.factories import LENT
 from decoupled.config.keys import differences, merge, settings_of
 from decoupled.config.resolution import resolve
 from decoupled.errors import InputError, RunError
@@ -27,6 +26,7 @@ from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
 from decoupled.launcher.devices import device_of, spans_machines
 from decoupled.launcher.memory import check_memory, check_sizes
+from decoupled.launcher.parcel import make_parcel
 from decoupled.launcher.run import Run, placement
 from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
@@ -35,9 +35,7 @@ from decoupled.pipeline.job import Job, make_job
 from decoupled.sparsenet.kernels import Sizes, resolve_auto
 from decoupled.splitting.large import reporting_to
 from decoupled.splitting.partition import balance
-from decoupled.tasks.coordinator_loss import CoordinatorLoss
 from decoupled.tasks.factory import make_task
-from decoupled.tasks.supervised import SupervisedTask
 from decoupled.tasks.task import Task
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
 
@@ -57,12 +55,6 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
     with reporting_to(callback.note):
         job, data = make_job(config, task, lean=lean), data_fingerprint(task)
     check_memory(job, task)
-    if _keeps_its_loss(job, task):
-        assert isinstance(task, SupervisedTask)
-        loss = job.loss(torch.device("cpu"))
-        vars(loss)["criterion"] = task.criterion
-        task = CoordinatorLoss(task, loss)
-        job = make_job(config, task, lean=lean)
     identity = Identity(model_fingerprint(job), data, *placement(job.config))
     if saved.step:
         _require_same_run(saved, identity, job)
@@ -76,7 +68,9 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
                 callback.note(f"resuming with {words}")
     if judge:
         judge.shown = saved.step
-    return Run(job, task, folder, callback, judge=judge, identity=identity)
+    return Run(
+        job, task, folder, callback, judge=judge, identity=identity, parcel=make_parcel(job, task)
+    )
 
 
 def _saved_run(folder: RunFolder, config: Config, note: Warn) -> Checkpoint:
@@ -180,14 +174,3 @@ def _keeps_its_split(config: Config, saved: Checkpoint) -> bool:
         before["runtime.balance"],
     )
     return same and not runtime.split
-
-
-def _keeps_its_loss(job: Job, task: Task) -> bool:
-    """Other machines need have neither the task's code nor its data."""
-    if not isinstance(task, SupervisedTask) or task.loss.options:
-        return False
-    config = job.config
-    if job.rule.has_head:  # every group needs the loss
-        return False
-    is_everywhere = config.task.kind in LENT and config.runtime.kind == "torch"
-    return spans_machines(config.runtime) and not is_everywhere

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +22,8 @@ from decoupled.launcher.devices import (
     release_gpus,
     spans_machines,
 )
+from decoupled.launcher.handover import hand_over, taken_over
+from decoupled.launcher.parcel import has_handover
 from decoupled.launcher.run import Run, all_groups, group_maker
 from decoupled.launcher.signals import Interruption
 from decoupled.pipeline.node import Node, Send
@@ -93,6 +95,8 @@ def _serve(index: int, transport: Transport, welcome: Welcome) -> None:
     prepare_process(runtime.threads, device)
 
     def make(send: Send, profiler: Profiler) -> Node:
+        if has_handover(job):
+            stack.enter_context(taken_over(job, link))
         node = group_maker(job, index, device)(send, profiler)
         is_child = not dist.is_torchelastic_launched()
         forget_model(job.network, is_child=is_child, has_loss=job.has_loss(index))
@@ -102,6 +106,7 @@ def _serve(index: int, transport: Transport, welcome: Welcome) -> None:
         determinism(runtime, on_gpu=device.type == "cuda"),
         Interruption(job.config.recovery.grace, impatient=False).installed(),
         transport.link(index, welcome, device) as link,
+        ExitStack() as stack,
     ):
         drive(_watched(make, transport), link, job.config)
 
@@ -137,7 +142,13 @@ def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool])
         run.coordinator(pids, interrupted) as make,
     ):
         release_gpus()
-        drive(_watched(make, transport), link, run.job.config)
+
+        def supply_and_make(send: Send, profiler: Profiler) -> Node:
+            if run.parcel:
+                hand_over(run.parcel, link, run.callback.note, interrupted)
+            return make(send, profiler)
+
+        drive(_watched(supply_and_make, transport), link, run.job.config)
 
 
 def _watched(make: MakeNode, transport: Transport) -> MakeNode:

@@ -15,6 +15,7 @@ from decoupled.config import Config, changed
 from decoupled.config.keys import KEYS, build, differences, merge, settings_of
 from decoupled.errors import InputError, explain
 from decoupled.launcher.devices import device_of, spans_machines
+from decoupled.launcher.parcel import Parcel
 from decoupled.metrics.callbacks import Callback, TensorBoard
 from decoupled.metrics.logger import Line, Logger, summarise
 from decoupled.metrics.observers import Judge
@@ -57,6 +58,7 @@ class Run:
     restarts: int = 0
     judge: Judge | None = None
     identity: Identity = field(default_factory=Identity)
+    parcel: Parcel | None = None  # for groups that are not this process's children
     _earlier: object = None  # the folder's stamp before this run
 
     @contextmanager

@@ -94,17 +94,6 @@ class Loss(ABC):
         return self.gradient(batch, step)[0]
 
 
-class GivenGradient(Loss):
-    """The targets are the gradient itself, from a loss that ran in the coordinator."""
-
-    def forward(self, outputs: Tensors, targets: Any, mask: Tensor | None) -> Named:
-        raise NotImplementedError("only the gradient is known here")
-
-    def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
-        assert batch.targets is not None
-        return batch.targets.tree(), {}
-
-
 def as_leaves(outputs: Tensors) -> Tensors:
     return tuple(x.detach().requires_grad_(x.is_floating_point()) for x in outputs)
 

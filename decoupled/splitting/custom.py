@@ -19,7 +19,7 @@ from decoupled.blocks.plan import Network, Plan
 from decoupled.blocks.signature import Signature
 from decoupled.capture.copying import copy_model
 from decoupled.config import import_factory
-from decoupled.config.factories import LENT
+from decoupled.config.factories import LENT, is_lent
 from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.processes import return_freed_memory
@@ -107,7 +107,8 @@ def forget_model(network: Network, *, is_child: bool, has_loss: bool) -> None:
     parameters. The frozen ones stay where the loss runs, since it may use them.
     """
     if source := source_of(network):
-        if is_child and source.origin.kind in LENT:
+        kind = source.origin.kind
+        if kind in LENT and (is_child or not is_lent(kind)):
             for parameter in source.given.parameters():
                 if parameter.is_floating_point() and (parameter.requires_grad or not has_loss):
                     blank = torch.full((), torch.nan, dtype=parameter.dtype)
@@ -200,24 +201,39 @@ class _Known(NamedTuple):
 _LAST: list[_Known] = []
 
 
-def _source(origin: ModelSource, signature: Signature) -> Source:
-    """Tracing is slow and a model may be large, so a job's later plans, and those of forked
-    groups, take the first one's. Another job starts afresh, since the model may have changed."""
+def adopt(
+    origin: ModelSource, signature: Signature, model: nn.Module, cutting: Cutting | None
+) -> None:
+    """From now on `model.kind` stands for this model, which another process may have cut."""
+    LENT[origin.kind] = lambda: model
+    if cutting:
+        _LAST[:] = [_Known(_key(origin, signature), os.getpid(), signature, cutting, [])]
+
+
+def _key(origin: ModelSource, signature: Signature) -> object:
     factory: Any = import_factory(origin.kind, "model.kind")
     with suppress(TypeError):
         factory = weakref.ref(factory)
     runtime = origin.runtime
     settings = origin.seed, runtime.groups, runtime.split, runtime.dtype, runtime.precision
-    key, cutting = (factory, settings, encode(signature)), None
-    given = model = None
+    return factory, settings, encode(signature)
+
+
+def _source(origin: ModelSource, signature: Signature) -> Source:
+    """Tracing is slow and a model may be large, so a job's later plans, and those of forked
+    groups, take the first one's. Another job starts afresh, since the model may have changed."""
+    key, cutting = _key(origin, signature), None
+    models: list[nn.Module | None] = []
     for known in _LAST:
         if known.key == key and (known.signature is signature or known.pid != os.getpid()):
-            (given, model), cutting = (each() for each in known.models), known.cutting
+            models, cutting = [each() for each in known.models], known.cutting
+    given, model = models or (None, None)
     if given is None or model is None:
         given = model_from_factory(origin.kind, origin.seed)
         assert given is not None
         model = _in_precision(given, origin)
     if cutting is None:
-        cutting, models = cut_model(model, runtime, signature), map(weakref.ref, (given, model))
-        _LAST[:] = [_Known(key, os.getpid(), signature, cutting, list(models))]
+        cutting = cut_model(model, origin.runtime, signature)
+        references = [weakref.ref(given), weakref.ref(model)]
+        _LAST[:] = [_Known(key, os.getpid(), signature, cutting, references)]
     return Source(origin, given, model, cutting)

@@ -18,7 +18,6 @@ from torch.utils.data import DataLoader, TensorDataset
 from decoupled import InputError, Supervised
 from decoupled.config import load_config
 from decoupled.config.factories import lending
-from decoupled.launcher import preparation
 from decoupled.tasks.supervised import supervised_task
 from decoupled.transport.zeromq.security import CurveKey
 from tests import toys
@@ -286,25 +285,6 @@ def test_a_local_head_leaves_the_losss_state_alone():
     assert_same(halves.model, whole.model, atol=0)
 
 
-@pytest.fixture
-def elsewhere(monkeypatch):
-    monkeypatch.setattr(preparation, "_keeps_its_loss", lambda config, task: True)
-
-
-@pytest.mark.parametrize("kind", ["sim", "zmq"])
-def test_a_loss_in_the_coordinator_gives_the_same_run(kind, request):
-    def task():
-        return Supervised(DataLoader(PAIRS, 5, shuffle=True), Tempered(learns=False))
-
-    settings = {"runtime.kind": kind, "task.eval_every": 2, "schedule.lag": 1}
-    usual = run(network(), task(), settings)
-    request.getfixturevalue("elsewhere")
-    kept = run_in_two(network(), task, settings)
-    assert_same(kept.model, usual.model, atol=0)
-    for key in ("samples", "loss", "score", "test_loss"):
-        assert kept.metrics[-1][key] == usual.metrics[-1][key]
-
-
 @pytest.mark.slow
 def test_a_worker_needs_neither_the_tasks_code_nor_its_data(tmp_path):
     task = dataclasses.replace(toys.blobs(), loss=lambda o, y: cross_entropy(o / 2, y))
@@ -319,8 +299,3 @@ def test_a_worker_needs_neither_the_tasks_code_nor_its_data(tmp_path):
             assert worker.wait(60) == 0, worker.output()
     for name in ("weights_sha256", "final_score", "samples"):
         assert there[name] == here[name]
-
-
-def test_a_loss_in_the_coordinator_cannot_learn(elsewhere):
-    with pytest.raises(InputError, match=r"loss\.scale.*other machines"):
-        run(network(), Supervised(PAIRS, Tempered()))
