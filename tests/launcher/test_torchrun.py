@@ -57,6 +57,7 @@ def test_an_error_that_repeats_is_retried_only_once(tmp_path):
     assert "a bad batch" in done.stderr and "came again at the same step" in done.stderr
 
 
+@pytest.mark.extra
 def test_bad_input_is_not_retried(tmp_path):
     words = [*torchrun(tmp_path, "")[:6], "-m", "decoupled", "train", "digits", "--resume"]
     done = finish(words)

@@ -81,7 +81,7 @@ def test_a_packet_that_cannot_be_true_is_refused():
     a, b = Stream(), Stream()
     a.write([b"abc"])
     b.read(memoryview(b"".join(next(a.packets(0, at_least_one=False)))), 0)
-    answer = memoryview(b"".join(next(b.packets(0, at_least_one=False))))
+    answer = memoryview(b"".join(next(b.packets(0, at_least_one=True))))
     for packet in (answer, answer[:9]):
         with pytest.raises(MalformedError):
             Stream().read(packet, 0)

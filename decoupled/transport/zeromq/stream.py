@@ -23,6 +23,8 @@ _FIRST_WINDOW, _LEAST_WINDOW, _MOST_WINDOW = 1 << 18, 1 << 15, 1 << 26
 _QUEUE = 0.25
 # Only a whole packet counts as a sign of life, so one must take a small part of that time.
 _PIECES_A_WINDOW, _LARGEST_PIECE = 16, 1 << 18
+# Fewer bytes cannot stall the sender, so their acknowledgement waits for the next packet.
+_WORTH_AN_ANSWER = _LEAST_WINDOW // 4
 _MEMORY = 10.0  # seconds for which the shortest round trip is remembered, at least
 
 
@@ -36,7 +38,7 @@ class Stream:
         self._unsent: deque[memoryview] = deque()
         self._unacknowledged: deque[memoryview] = deque()
         self._epoch, self._gap = 1, 0
-        self._owes_answer = False
+        self._owes_answer, self._reported = False, 0
         self._clock_offset = math.nan
         self._shortest, self._forget_at = [math.inf, math.inf], 0.0
 
@@ -66,7 +68,7 @@ class Stream:
             state = _STATE.pack(self._epoch, self._gap, self._sent, self.received, *clocks)
             self._unacknowledged += piece
             self._sent += sum(map(len, piece))
-            is_due = False
+            is_due, self._reported = False, self.received
             yield [state, *piece]
 
     def read(self, packet: memoryview, now: float) -> memoryview:
@@ -88,9 +90,9 @@ class Stream:
             self._owes_answer |= epoch > self._gap
             self._gap = max(self._gap, epoch)
             return piece[:0]
-        self._owes_answer |= bool(piece)
         piece = piece[self.received - offset :]
         self.received += len(piece)
+        self._owes_answer |= self.received - self._reported >= _WORTH_AN_ANSWER
         return piece
 
     def _note_delay(self, delay: float, now: float) -> None:

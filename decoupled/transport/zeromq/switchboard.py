@@ -147,6 +147,8 @@ class Switchboard:
             while not self._is_stopping:
                 wait = max(0, math.ceil(1000 * (self._next_beat - time.monotonic())))
                 self._turn(set(dict(poller.poll(wait))))
+            self._next_beat = 0.0  # for the last acknowledgements
+            self._turn(set())
         except Exception as error:
             self._inbox.take_error(error)
 
