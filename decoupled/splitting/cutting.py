@@ -15,7 +15,13 @@ from decoupled.config.keys import nearest
 from decoupled.config.settings import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.splitting.example import Caller, call_on
-from decoupled.splitting.large import is_large, report, sharing_copy, sharing_weights, shortened
+from decoupled.splitting.large import (
+    begin_stage,
+    is_large,
+    sharing_copy,
+    sharing_weights,
+    shortened,
+)
 from decoupled.splitting.outputs import LeftOut
 from decoupled.splitting.sequences import is_sequence, stages
 from decoupled.splitting.trial import Step, try_blocks
@@ -47,7 +53,13 @@ class Cutting:
 
 
 def cut_model(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutting:
-    return sharing_weights(model, partial(_cut, model, runtime, signature))
+    # The example is tiny, so more threads would mostly wait for one another.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return sharing_weights(model, partial(_cut, model, runtime, signature))
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _cut(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutting:
@@ -110,7 +122,7 @@ def _as_sequence(parts: dict[str, nn.Sequential], caller: Caller) -> Cutting:
 
 
 def _try(cutting: Cutting, model: nn.Module, example: Tensors, autocast: bool) -> None:
-    report(model, "trying its blocks" if cutting.steps[1:] else "trying it on a few samples")
+    begin_stage(model, "trying its blocks" if cutting.steps[1:] else "trying it on a few samples")
     copies = (sharing_copy(cutting.module(model, k)) for k in range(len(cutting.steps)))
     try_blocks(_checked(zip(cutting.steps, copies, strict=True)), example, autocast=autocast)
 

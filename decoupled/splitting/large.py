@@ -1,5 +1,6 @@
 """Trying a large model: without copying its weights, on few tokens, and showing progress."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
@@ -11,12 +12,13 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from decoupled.capture.copying import copy_model
+from decoupled.processes import return_freed_memory
 from decoupled.tensors import Tensors
 
 T = TypeVar("T")
 _LARGE = 1_000_000  # parameters
 _SHARED_FROM = 4096  # numbers; smaller tensors, such as running statistics, are cheap to copy
-_TOKENS = 7  # of a shortened example; no width or number of heads is likely to be the same
+_TOKENS = 5  # of a shortened example; no width or number of heads is likely to be the same
 _shared: ContextVar[frozenset[int]] = ContextVar("shared", default=frozenset())  # storages
 _note: ContextVar[Callable[[str], None] | None] = ContextVar("note", default=None)
 
@@ -35,9 +37,12 @@ def reporting_to(note: Callable[[str], None]) -> Iterator[None]:
         _note.reset(token)
 
 
-def report(model: nn.Module, stage: str) -> None:
-    if (note := _note.get()) and is_large(model):
-        note(f"{type(model).__name__}: {stage}")
+def begin_stage(model: nn.Module, stage: str) -> None:
+    """Say what comes next for a large model, and free the copies that the last stage made."""
+    if is_large(model):
+        if note := _note.get():
+            note(f"{type(model).__name__}: {stage}")
+        _free_garbage()
 
 
 def sharing_weights(model: nn.Module, work: Callable[[], T]) -> T:
@@ -51,6 +56,7 @@ def sharing_weights(model: nn.Module, work: Callable[[], T]) -> T:
                 return work()
         finally:
             _shared.reset(token)
+            _free_garbage()
     return work()
 
 
@@ -112,6 +118,11 @@ class _BeforeWrites(TorchDispatchMode):
                     if isinstance(tensor, Tensor):
                         self._function(_storage(tensor))
         return func(*args, **kwargs)
+
+
+def _free_garbage() -> None:
+    gc.collect()
+    return_freed_memory()
 
 
 def _can_share(tensor: Tensor) -> bool:

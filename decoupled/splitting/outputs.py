@@ -74,22 +74,24 @@ def flatten_output(output: Any) -> tuple[Tensors, Structure]:
     if type(output) is Tensor:
         return (output,), _ONE_TENSOR
     tensors: list[Tensor] = []
+    structure = _structure(output, tensors)
+    return tuple(tensors), structure
 
-    def describe(leaf: Any) -> Any:
-        if isinstance(leaf, Tensor):
-            tensors.append(leaf)
-            return Tensor
-        if isinstance(leaf, dict):
-            return _Fields(type(leaf), structure(dict(leaf)))
-        if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
-            names = [field.name for field in dataclasses.fields(leaf)]
-            return _Fields(type(leaf), structure({name: getattr(leaf, name) for name in names}))
-        return leaf if isinstance(leaf, _PLAIN) else LeftOut(type(leaf).__name__)
 
-    def structure(node: Any) -> Structure:
-        leaves, tree = pytree.tree_flatten(node)
-        before, described = len(tensors), tuple(map(describe, leaves))
-        return Structure(tree, described, len(tensors) - before)
+def _structure(node: Any, tensors: list[Tensor]) -> Structure:
+    """Adds the node's tensors to the list."""
+    leaves, tree = pytree.tree_flatten(node)
+    before, described = len(tensors), tuple(_described(leaf, tensors) for leaf in leaves)
+    return Structure(tree, described, len(tensors) - before)
 
-    found = structure(output)
-    return tuple(tensors), found
+
+def _described(leaf: Any, tensors: list[Tensor]) -> Any:
+    if isinstance(leaf, Tensor):
+        tensors.append(leaf)
+        return Tensor
+    if isinstance(leaf, dict):
+        return _Fields(type(leaf), _structure(dict(leaf), tensors))
+    if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
+        fields = {field.name: getattr(leaf, field.name) for field in dataclasses.fields(leaf)}
+        return _Fields(type(leaf), _structure(fields, tensors))
+    return leaf if isinstance(leaf, _PLAIN) else LeftOut(type(leaf).__name__)

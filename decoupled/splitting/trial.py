@@ -13,7 +13,7 @@ from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
-from decoupled.splitting.large import noting_writes
+from decoupled.splitting.large import is_shared, noting_writes
 from decoupled.splitting.outputs import Structure, flatten_output
 from decoupled.splitting.tracing.source import last_line
 from decoupled.tensors import Tensors
@@ -86,7 +86,7 @@ def try_blocks(
 
 def _run(step: Step, module: nn.Module, inputs: Tensors) -> Tensors:
     try:
-        outputs = step(module, tuple(x.clone() for x in inputs))
+        outputs = step(module, tuple(x if is_shared(x) else x.clone() for x in inputs))
     except InputError:
         raise
     except Exception as error:

@@ -203,7 +203,7 @@ def test_a_large_model_is_tried_on_its_own_weights_and_on_few_tokens(monkeypatch
     model, lines = Decoder(), []
     with Allocations() as seen, large.reporting_to(lines.append):
         cutting = cut(model, monkeypatch)
-    assert (3, 7, WORDS) in seen.shapes
+    assert (3, 5, WORDS) in seen.shapes
     assert not seen.shapes & {(WORDS, WIDTH), (WIDTH, WORDS), (3, LENGTH, WORDS)}
     assert cutting.steps[-1].shapes == [(3, WORDS, LENGTH)]
     assert cutting.steps[1].activations == LENGTH * (WIDTH + 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from decoupled.blocks.modes import evaluating
+from decoupled.processes import return_freed_memory
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.large import is_shared
 from decoupled.tensors import Tensors
@@ -19,7 +20,7 @@ _COARSE = 0.05
 _COARSE_GRADIENT = 0.4  # in 16 bits, the order of sums alone makes 0.1 over thirty layers
 _SAMPLES = 4096
 _NUDGE = 0.02
-Summary = dict[str, tuple[Tensor, torch.dtype]]
+Summary = dict[str, tuple[tuple[float, float], torch.dtype]]
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def summarise(
             torch.autograd.backward(roots, [_pattern(y).to(y.dtype) for y in roots])
     for name, tensor in (*((f"output {k}", y) for k, y in enumerate(outputs)), *_state(model)):
         note(name, tensor)
+    return_freed_memory()  # the next pass may have other sizes, and could not reuse it
     return summary
 
 
@@ -84,14 +86,14 @@ def difference(found: Summary, expected: Summary, *, coarse: bool) -> str:
     """The first thing that differs. `coarse` allows for the rounding of 16-bit arithmetic."""
     # A gradient that should be zero is all rounding error, of the size of the others' errors.
     floor = max((m[0] for name, (m, _) in expected.items() if "gradient" in name), default=0)
-    nothing = torch.zeros(2, dtype=torch.float64), torch.float32
+    nothing = (0.0, 0.0), torch.float32
     for name in sorted(expected | found, key=lambda name: not name.startswith("output")):
         (a, _), (b, dtype) = found.get(name, nothing), expected.get(name, nothing)
         scale = b[0] + (floor / 100 if "gradient" in name else 0)
         tolerance = _TOLERANCE.get(dtype, _COARSE * dtype.is_floating_point)
         if coarse:
             tolerance = _COARSE_GRADIENT if "gradient" in name else _COARSE
-        if (a - b).abs().max() > tolerance * scale:
+        if max(abs(a[0] - b[0]), abs(a[1] - b[1])) > tolerance * scale:
             return name
     return ""
 
@@ -120,7 +122,7 @@ def _in_another_layout(x: Tensor) -> Tensor:
     return x.movedim(outer, -1).contiguous().movedim(-1, outer)
 
 
-def _moments(tensor: Tensor) -> Tensor:
+def _moments(tensor: Tensor) -> tuple[float, float]:
     """Its norm, and a random projection of some of its elements."""
     values = tensor.detach().to_dense().resolve_conj()
     values = torch.view_as_real(values) if values.is_complex() else values
@@ -128,7 +130,7 @@ def _moments(tensor: Tensor) -> Tensor:
     if not (norm := flat.norm()).isfinite():
         norm = (flat := flat.nan_to_num(0, 0, 0)).norm()
     some = flat[:: (len(flat) // _SAMPLES) | 1]
-    return torch.stack([norm, (some * _pattern(some)).sum()]).double()
+    return norm.item(), (some * _pattern(some)).sum().item()
 
 
 def _pattern(like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
-from decoupled.splitting.large import report, sharing_copy
+from decoupled.splitting.large import begin_stage, sharing_copy
 from decoupled.splitting.outputs import flatten_output
 from decoupled.splitting.tracing.blocks import TracedBlock
 from decoupled.splitting.tracing.chance import Forcing
@@ -99,7 +99,7 @@ class _Splitter:
     def split(self) -> Split:
         """Repeated layers and modules with habits run as plain Python, and the rest is traced.
         If that fails, more is traced, and at last all but what cannot do without Python."""
-        report(self.model, "running it, to see what it does in Python")
+        begin_stage(self.model, "running it, to see what it does in Python")
         habits = self._habits()
         needed = [habit for habit in habits if habit.needs_python]
         for habit in needed:
@@ -160,7 +160,9 @@ class _Splitter:
         names, first_error = {habit.module for habit in chosen} | layers, None
         shapes = tuple(tuple(x.shape) for x in self.example)
         while True:
-            report(self.model, f"tracing all but its {len(layers)} layers" if layers else "tracing")
+            begin_stage(
+                self.model, f"tracing all but its {len(layers)} layers" if layers else "tracing"
+            )
             tracer, guesses = self._tracer(names, habits, layers)
             try:
                 flows = {mode: tracer.trace(mode, shapes) for mode in (True, False)}
@@ -176,7 +178,7 @@ class _Splitter:
         split = self._cut(tracer, flows)
         if layers and len(split.names) < ENOUGH_BLOCKS:
             raise TraceError("the layers must be cut too")
-        report(self.model, f"checking its {len(split.names)} blocks against it")
+        begin_stage(self.model, f"checking its {len(split.names)} blocks against it")
         self._check(split, flows, [habit for habit in habits if not _within(habit.module, names)])
         return replace(split, obstacle=str(first_error or ""), guesses_sizes=guesses)
 
