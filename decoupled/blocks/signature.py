@@ -8,7 +8,7 @@ import torch
 from msgspec import Struct
 
 from decoupled.batch import Nest
-from decoupled.tensors import Tensors
+from decoupled.tensors import Named, Tensors
 
 _ROWS = 3  # with fewer, a trace may take the batch for a special case
 _COMPLEX = " complex"  # marks pairs of real numbers, since safetensors lacks most complex dtypes
@@ -39,7 +39,7 @@ def pack_rows(example: Tensors) -> bytes:
     """The first few samples, and the whole of any tensor that has no samples."""
     batch = example[0].shape[:1]
     rows = [x[:_ROWS] if x.ndim and x.shape[:1] == batch else x for x in example]
-    named = {}
+    named: Named = {}
     for k, row in enumerate(rows):
         x = row.detach().cpu().clone(memory_format=torch.contiguous_format)
         named |= {f"{k}{_COMPLEX}": torch.view_as_real(x)} if x.is_complex() else {str(k): x}

@@ -87,6 +87,25 @@ def test_both_sides_of_a_branch_may_compute():
         assert torch.equal(through(blocks, x)[0], expected)
 
 
+def test_a_method_that_draws_from_numpy_runs_as_it_is_and_trains_its_parameter():
+    class Masking(Residual):
+        def __init__(self):
+            super().__init__()
+            self.blank = nn.Parameter(torch.randn(WIDTH))
+
+        def between(self, x):
+            rows = np.random.choice(len(x), 2 * self.training, replace=False)
+            return x.index_put((torch.from_numpy(rows),), self.blank)
+
+    model, x = Masking(), torch.randn(6, 4)
+    _, blocks = blocks_of(model, x[:3])
+    results = []
+    for run in (model, lambda x: through(blocks, x)[0]):
+        np.random.seed(0)
+        results.append((y := run(x), torch.autograd.grad(y.sum(), model.blank)))
+    torch.testing.assert_close(*results)
+
+
 def test_a_branch_that_leaves_a_mark_in_python_is_refused():
     class Averaging(Dropping):
         def between(self, x):
@@ -123,7 +142,7 @@ def wav2vec2():
     sizes = {"hidden_size": WIDTH, "intermediate_size": 8, "num_attention_heads": 2}
     sizes |= {"conv_dim": (4, 4), "conv_stride": (2, 2), "conv_kernel": (3, 3)}
     sizes |= {"num_conv_pos_embeddings": 4, "num_conv_pos_embedding_groups": 2}
-    config = Wav2Vec2Config(num_hidden_layers=3, layerdrop=0.5, mask_time_prob=0.0, **sizes)
+    config = Wav2Vec2Config(num_hidden_layers=3, layerdrop=0.5, mask_time_length=2, **sizes)
     return Wav2Vec2Model(config), torch.randn(4, 100), "encoder.layers.1"
 
 

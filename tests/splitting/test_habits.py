@@ -193,8 +193,8 @@ class CountsAtTheTop(Residual):
 
 
 class DrawsAtTheTop(Residual):
-    def between(self, x):
-        return x * random.choice([1, 1, 2])
+    def forward(self, x):
+        return super().forward(x) * random.choice([1, 1, 2])
 
 
 class BranchesAtTheTop(Residual):

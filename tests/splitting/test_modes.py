@@ -1,5 +1,9 @@
 """A trace must hold in every mode and on every layout, not only where it was made."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from torch import nn
@@ -172,3 +176,10 @@ def test_complex_inputs_are_tried_and_traced(dtype):
     (few,), (full,) = examples(pack_rows((x.conj(),)), [x.shape])
     assert torch.equal(few, x[:3].conj()) and full.shape == x.shape
     torch.testing.assert_close(through(blocks_of(model, few)[1], x)[0], model(x))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake GPUs need a CUDA build")
+def test_a_gpu_gets_its_own_dtypes_and_paths():
+    command = [sys.executable, "-m", "tests.splitting.on_fake_gpu"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])

@@ -8,4 +8,5 @@ branches  join the traces of the paths that `chance` may take into one program
 cuts      where a program can be cut, and what crosses each cut or follows from `recipes`
 blocks    the pieces, as modules
 split     all of these in turn, and a `check` of the pieces against the model
+probe     the real runs that those steps need
 """

@@ -155,7 +155,7 @@ class _Alignment:
         return next(differing, min(len(ours), len(theirs)))
 
     def _translated(self, operation: Operation) -> Operation:
-        parts = operation.args, operation.kwargs, operation.reads, operation.writes
+        parts: Any = operation.args, operation.kwargs, operation.reads, operation.writes
         args, kwargs, reads, writes = map_aggregate(parts, self._translate)
         return replace(operation, args=args, kwargs=kwargs, reads=reads, writes=writes)
 

@@ -26,6 +26,7 @@ from decoupled.splitting.tracing.opaque import (
     END_CHECKPOINT,
     TOSS,
     Call,
+    Method,
     placeholder,
 )
 from decoupled.splitting.tracing.program import (
@@ -187,6 +188,10 @@ class _Reader:
             if args[2] == END_CHECKPOINT:
                 return self._checkpoints.pop()
             target, args = (bool, args[0]) if args[2] == TOSS else (self._calls[args[2]], args[:2])
+        if isinstance(target, Call) and isinstance(method := target.callee, Method):
+            module = self._model.get_submodule(method.module)
+            own = (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False))
+            kwargs = {name: self._state[tensor] for name, tensor in own}
         if target is torch.ops.aten.view.default:
             # The model may have made sure of the layout by a test that the trace does not hold.
             target = torch.ops.aten.reshape.default

@@ -5,7 +5,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -39,6 +39,7 @@ class Habit:
     line: str
     needs_python: bool  # otherwise a trace may well be right, and the check will tell
     attribute: str = ""  # the one that it changes
+    method: str = ""  # the one that draws, if that is not `forward` itself
 
 
 def find_habits(model: nn.Module, run: Callable[[], object]) -> list[Habit]:
@@ -57,15 +58,18 @@ def find_habits(model: nn.Module, run: Callable[[], object]) -> list[Habit]:
             # A tensor that is replaced on each call is most often only a note for this same call.
             is_note = attribute not in module._buffers and _replaced(b, c)
             needs_python = attribute in module._buffers or (b != c and not is_note)
-            line = "" if name else _line_that_changes(partial(_attribute, module, attribute), run)
+            fingerprint = partial(_attribute, module, attribute)
+            line = "" if name else _line_that_changes(fingerprint, run)[0]
             what = f"changes its attribute {attribute}"
             if attribute in _HOOKS:
                 what, attribute = "has a hook that keeps a count", ""
             habits.append(Habit(name, what, line or definition(module), needs_python, attribute))
     for k, habit in enumerate(habits):
         if not habit.line:
-            line = _line_that_changes(_generators, run, model.get_submodule(habit.module))
-            habits[k] = Habit(habit.module, habit.what, line, habit.needs_python)
+            module = model.get_submodule(habit.module)
+            line, function = _line_that_changes(generator_states, run, module)
+            is_method = function != "forward" and hasattr(type(module), function)
+            habits[k] = replace(habit, line=line or definition(module), method=function * is_method)
     return habits
 
 
@@ -105,7 +109,7 @@ class _Watcher(CoinMode):
 
     def __init__(self, habits: list[Habit]) -> None:
         super().__init__()
-        self._habits, self._running, self._generators = habits, [""], _generators()
+        self._habits, self._running, self._generators = habits, [""], generator_states()
 
     @contextmanager
     def watching(self, model: nn.Module) -> Iterator[None]:
@@ -130,7 +134,7 @@ class _Watcher(CoinMode):
     def draw(self, function: Callable[..., float], *bounds: float) -> Any:
         self._look_for_draws()
         self._note(TOSSES, current_line(), needs_python=False)
-        number, self._generators = function(*bounds), _generators()
+        number, self._generators = function(*bounds), generator_states()
         return number
 
     def _call(self, name: str, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -143,7 +147,7 @@ class _Watcher(CoinMode):
             self._running.pop()
 
     def _look_for_draws(self) -> None:
-        if (now := _generators()) != self._generators:
+        if (now := generator_states()) != self._generators:
             self._generators = now
             self._note("draws from NumPy's or Python's generator", "")
 
@@ -172,7 +176,7 @@ class _SwitchWatcher(_Watcher):
         return result
 
 
-def _generators() -> object:
+def generator_states() -> object:
     state: Any = np.random.get_state()
     return random.getstate(), state[1].tobytes(), state[2:]
 
@@ -248,9 +252,9 @@ def _replaced(old: object, new: object) -> bool:
 
 def _line_that_changes(
     fingerprint: Callable[[], object], run: Callable[[], object], within: nn.Module | None = None
-) -> str:
-    """Step through a run, line by line, until the fingerprint changes."""
-    found: list[str] = []
+) -> tuple[str, str]:
+    """Step through a run until the fingerprint changes. Gives the line and its function's name."""
+    found: list[tuple[str, str]] = []
     before: dict[FrameType, tuple[int, object]] = {}
 
     def step(frame: FrameType, event: str, _: object) -> Any:
@@ -260,7 +264,7 @@ def _line_that_changes(
             return None
         now = fingerprint()
         if frame in before and before[frame][1] != now:
-            found.append(quote(frame.f_code.co_filename, before[frame][0]))
+            found.append((quote(frame.f_code.co_filename, before[frame][0]), frame.f_code.co_name))
         before[frame] = frame.f_lineno, now
         return step
 
@@ -270,4 +274,4 @@ def _line_that_changes(
         run()
     finally:
         sys.settrace(previous)
-    return found[0] if found else definition(within) if within is not None else ""
+    return found[0] if found else ("", "")

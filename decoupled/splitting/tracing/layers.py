@@ -4,8 +4,11 @@ No cut falls inside a repeated layer, so its block can call it as it is. That le
 operations around the layers to be traced, however deep the model.
 """
 
+import io
+import pickle
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, nn
@@ -73,7 +76,7 @@ class _Survey(TorchFunctionMode):
         self.use(given := _tensors((args, kwargs)))
         self.calls[name] += 1
         before = self._here, self._given
-        self._here, self._given = name, set(map(id, given))
+        self._here, self._given = name, set(map(id, (*given, *_numbers_in(args, kwargs))))
         try:
             self.use(results := flatten_output(output := call(*args, **kwargs))[0])
         finally:
@@ -102,6 +105,21 @@ def _is_like(result: Tensor, argument: Tensor) -> bool:
     """A size of 1 may be a coincidence: a stride leaves it as it is."""
     is_same = (result.shape, result.dtype) == (argument.shape, argument.dtype)
     return is_same and 1 not in result.shape[1:]
+
+
+def _numbers_in(*arguments: Any) -> list[Tensor]:
+    """Single numbers that objects hold as tensors, as a cache does its window. They travel inside
+    the copy of the object that a layer's call is given."""
+    found: list[Tensor] = []
+
+    class Finder(pickle.Pickler):
+        def persistent_id(self, obj: object) -> int | None:
+            found.extend([obj] if isinstance(obj, Tensor) else [])
+            return 0 if isinstance(obj, Tensor) else None
+
+    with suppress(Exception):
+        Finder(io.BytesIO()).dump(arguments)
+    return [tensor for tensor in found if not tensor.ndim]
 
 
 def _tensors(tree: Any) -> list[Tensor]:

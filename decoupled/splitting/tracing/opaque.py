@@ -21,15 +21,27 @@ import torch.utils.checkpoint as checkpointing
 from torch import Tensor, nn
 from torch.autograd import Function
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import _disable_current_modes
 
 from decoupled.splitting.outputs import LeftOut, Structure, flatten_output
 from decoupled.splitting.tracing.habits import intercepting
 
-Callee = str | type[Function]  # a module's name, or a function
 BEGIN_CHECKPOINT, END_CHECKPOINT, TOSS = -1, -2, -3  # placeholders that stand for no call
 # The generator that `checkpoint` steps before and after its function, in PyTorch 2.13 and 2.14.
 _AROUND = [f"_checkpoint_without_reentrant_generator{end}" for end in ("", "_impl")]
 _CONSTANT = (type(None), bool, int, float, str, slice, torch.dtype, torch.device, enum.Enum)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method of a module that is otherwise traced. It may use that module's own tensors and
+    attributes, but not its submodules."""
+
+    module: str
+    name: str
+
+
+Callee = str | Method | type[Function]  # a string is a module's name
 
 
 class Slot(enum.Enum):
@@ -41,7 +53,7 @@ class Slot(enum.Enum):
 
 @dataclass(frozen=True)
 class Pickled:
-    """An argument with no tensor in it, such as an empty cache. Each call gets a fresh copy."""
+    """An argument that holds only constants, as an empty cache does. Each call gets a copy."""
 
     data: bytes
 
@@ -93,7 +105,7 @@ Behaviours = dict[Callee, list[Behaviour]]  # for each time that it is called in
 
 
 def learn_behaviours(
-    model: nn.Module, names: Sequence[str], runs: Sequence[Callable[[], object]]
+    model: nn.Module, names: Sequence[str | Method], runs: Sequence[Callable[[], object]]
 ) -> Behaviours:
     """The first run is on the example. The others, on other sizes, may fail."""
     seen = _watch(model, names, runs[0])
@@ -114,7 +126,7 @@ def learn_behaviours(
 
 @contextmanager
 def leaving_out(
-    model: nn.Module, names: Sequence[str], behaviours: Behaviours
+    model: nn.Module, names: Sequence[str | Method], behaviours: Behaviours
 ) -> Iterator[list[Call]]:
     """While tracing, each opaque call becomes a `placeholder`, with its place in the list."""
     calls: list[Call] = []
@@ -144,6 +156,8 @@ def leaving_out(
 
 
 def name_of(callee: Callee) -> str:
+    if isinstance(callee, Method):
+        return f"{callee.module}.{callee.name}".lstrip(".")
     return callee if isinstance(callee, str) else callee.__name__
 
 
@@ -183,6 +197,10 @@ class _Seen:
         for k, result in enumerate(self.results):
             sizes: Any = zip(*(seen.results[k].shape for seen in alike), strict=True)
             shape = tuple(n[0] if len(set(n)) == 1 else sources.get(n, n[0]) for n in sizes)
+            # Sizes that no run has varied may still vary, as after a convolution with a stride.
+            for j in range(len(self.shapes))[::-1]:
+                if all(seen.results[k].shape == seen.shapes[j] for seen in alike):
+                    shape = tuple((j, d) for d in range(len(shape)))
             results.append(Result(shape, result.dtype, result.aliases))
         return Behaviour(tuple(results), self.structure, self.writes)
 
@@ -191,7 +209,7 @@ class _Seen:
 
 
 def _watch(
-    model: nn.Module, names: Sequence[str], run: Callable[[], object]
+    model: nn.Module, names: Sequence[str | Method], run: Callable[[], object]
 ) -> dict[Callee, list[_Seen]]:
     seen: dict[Callee, list[_Seen]] = {}
     depth = 0
@@ -223,7 +241,7 @@ def _watch(
 @contextmanager
 def _diverting(
     model: nn.Module,
-    names: Sequence[str],
+    names: Sequence[str | Method],
     handler: Callable[..., Any],
     mark: Callable[[int], object],
 ) -> Iterator[None]:
@@ -251,7 +269,12 @@ def _diverting(
             return function(*args)
 
     with ExitStack() as stack:
-        stack.enter_context(intercepting({n: model.get_submodule(n) for n in names}, handler))
+        modules = {name: model.get_submodule(name) for name in names if isinstance(name, str)}
+        stack.enter_context(intercepting(modules, handler))
+        for method in (name for name in names if isinstance(name, Method)):
+            module = model.get_submodule(method.module)
+            diverted = partial(handler, method, getattr(module, method.name))
+            stack.enter_context(patch.object(module, method.name, diverted))
         stack.enter_context(patch.object(checkpointing.CheckpointFunction, "apply", reentrant))
         for name in _AROUND:
             stack.enter_context(patch.object(checkpointing, name, around, create=True))
@@ -280,16 +303,20 @@ def _slot(callee: Callee, leaf: Any) -> Any:
     if isinstance(leaf, _CONSTANT):
         return leaf
     try:
-        _TensorlessPickler(file := io.BytesIO()).dump(leaf)
+        _ConstantPickler(file := io.BytesIO()).dump(leaf)
     except Exception:
         _refuse(callee, f"takes a {type(leaf).__name__}")
     return Pickled(file.getvalue())
 
 
-class _TensorlessPickler(pickle.Pickler):
-    def persistent_id(self, obj: object) -> None:
-        if isinstance(obj, Tensor | torch.SymInt):
-            raise TypeError
+class _ConstantPickler(pickle.Pickler):
+    """Refuses a tensor, unless it was made from a number, as a cache's window is."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if not isinstance(obj, Tensor | torch.SymInt):
+            return NotImplemented
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            return partial(torch.tensor, dtype=obj.dtype), (obj.constant.item(),)  # type: ignore[union-attr]
 
 
 def _refuse(callee: Callee, reason: str) -> Any:

@@ -1,22 +1,17 @@
 """From a model to its blocks."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
-from decoupled.splitting.large import begin_stage, sharing_copy
-from decoupled.splitting.outputs import flatten_output
+from decoupled.splitting.large import begin_stage
 from decoupled.splitting.tracing.blocks import TracedBlock
-from decoupled.splitting.tracing.chance import Forcing
-from decoupled.splitting.tracing.check import Pass, difference, passes, summarise
 from decoupled.splitting.tracing.cuts import (
     ENOUGH_BLOCKS,
     Fixed,
@@ -25,15 +20,10 @@ from decoupled.splitting.tracing.cuts import (
     is_stack,
     size_of,
 )
-from decoupled.splitting.tracing.habits import (
-    TOSSES,
-    Habit,
-    find_habits,
-    find_switching_habits,
-    intercepting,
-)
-from decoupled.splitting.tracing.layers import entangled_layers, repeated_layers
-from decoupled.splitting.tracing.opaque import Behaviours, learn_behaviours
+from decoupled.splitting.tracing.habits import TOSSES, Habit
+from decoupled.splitting.tracing.layers import repeated_layers
+from decoupled.splitting.tracing.opaque import Method
+from decoupled.splitting.tracing.probe import Probe
 from decoupled.splitting.tracing.program import Shapes
 from decoupled.splitting.tracing.source import definition
 from decoupled.splitting.tracing.tracer import CPU, WAY_OUT, TraceError, Tracer
@@ -81,7 +71,18 @@ def split_model(
     Unless it is `lean`, every layer is traced, and all that is needed after a cut crosses it.
     """
     with seeded(generator(0, "trace")):
-        return _Splitter(model, caller, example, wanted, autocast, lean).split()
+        probe = Probe(model, caller, example, autocast)
+        return _Splitter(model, caller, example, wanted, autocast, lean, probe).split()
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """What to leave out of a trace."""
+
+    modules: set[str]  # for their habits
+    methods: set[Method]  # of modules that are too large to be left out whole
+    layers: set[str]
+    may_widen: Callable[[str], bool]  # whether a module that cannot be traced may be left out too
 
 
 @dataclass
@@ -94,96 +95,71 @@ class _Splitter:
     wanted: Sequence[str]
     autocast: bool
     lean: bool
-    _tosses: bool = False  # whether the model reads random numbers
+    probe: Probe
 
     def split(self) -> Split:
+        begin_stage(self.model, "running it, to see what it does in Python")
+        habits = self.probe.habits()
+        *first, last = self._attempts(habits)
+        for attempt in first:
+            with suppress(TraceError):
+                return self._try(attempt, habits)
+        return self._try(last, habits)
+
+    def _attempts(self, habits: list[Habit]) -> Iterator[_Attempt]:
         """Repeated layers and modules with habits run as plain Python, and the rest is traced.
         If that fails, more is traced, and at last all but what cannot do without Python."""
-        begin_stage(self.model, "running it, to see what it does in Python")
-        habits = self._habits()
         needed = [habit for habit in habits if habit.needs_python]
+        in_methods = [h for h in needed if self.lean and h.method and not self._is_cheap(h)]
         for habit in needed:
-            if not habit.module:
+            if not (habit.module or habit in in_methods):
                 raise InputError(self._lost(habit))
-        small = [habit for habit in habits if habit.needs_python or self._is_cheap(habit)]
-        attempts: list[tuple[list[Habit], Callable[[str], bool]]] = [(needed, lambda name: True)]
-        if {habit.module for habit in small} != {habit.module for habit in needed}:
-            attempts.insert(0, (small, self._is_minor))
-        layers = self._layers() if self.lean else set()
-        tries = [(*each, known) for each in attempts for known in [layers] * bool(layers) + [set()]]
-        for chosen, may_widen, known in tries[:-1]:
-            with suppress(TraceError):
-                return self._attempt(chosen, habits, may_widen, known)
-        return self._attempt(needed, habits, lambda name: True, set())
+        methods = {Method(habit.module, habit.method) for habit in in_methods}
+        fewest = {habit.module for habit in needed if habit not in in_methods}
+        most = fewest | {h.module for h in habits if h not in needed and self._is_cheap(h)}
+        layers = self._layers()
+        for modules in (most, fewest) if most != fewest else (fewest,):
+            may_widen = (lambda name: True) if modules is fewest else self._is_minor
+            if layers:
+                yield _Attempt(modules, methods, layers, may_widen)
+            yield _Attempt(modules, methods, set(), may_widen)
+        if methods and all(habit.module for habit in needed):
+            yield _Attempt({habit.module for habit in needed}, set(), set(), lambda name: True)
 
     def _layers(self) -> set[str]:
-        names = repeated_layers(self.model)
+        names = repeated_layers(self.model) if self.lean else set()
         names = {name for name in names if not any(c.startswith(f"{name}.") for c in self.wanted)}
-        if not names:
-            return names
-        copy = sharing_copy(self.model)
-        with evaluating(copy), torch.no_grad():
-            entangled = entangled_layers(copy, names, partial(self._run, copy, self.example))
-        entangled |= entangled_layers(copy, names, partial(self._run, copy, self.example))
-        for side in (True, False) if self._tosses else ():
-            with suppress(Exception):
-                run = partial(self._run_forced, copy, self.example, side)
-                entangled |= entangled_layers(copy, names, run)
-        return names - entangled
+        return names and names - self.probe.entangled(names)
 
-    def _habits(self) -> list[Habit]:
-        copy = sharing_copy(self.model)
-
-        def in_both_modes(run: Callable[[], object]) -> list[Habit]:
-            found = find_habits(copy, run)
-            with evaluating(copy), torch.no_grad():
-                return found + find_habits(copy, run)
-
-        def every_path() -> None:
-            for side in (True, False):
-                with suppress(Exception):  # the side may be one that chance never takes
-                    self._run_forced(copy, self.example, side)
-
-        habits = in_both_modes(partial(self._run, copy, self.example))
-        self._tosses = any(habit.what == TOSSES for habit in habits)
-        habits += in_both_modes(every_path) if self._tosses else []
-        return habits + find_switching_habits(copy)
-
-    def _attempt(
-        self,
-        chosen: list[Habit],
-        habits: list[Habit],
-        may_widen: Callable[[str], bool],
-        layers: set[str],
-    ) -> Split:
+    def _try(self, attempt: _Attempt, habits: list[Habit]) -> Split:
         """A module that cannot be traced runs as Python too, as do all like it."""
-        names, first_error = {habit.module for habit in chosen} | layers, None
+        layers = attempt.layers
+        names, first_error = attempt.modules | layers, None
         shapes = tuple(tuple(x.shape) for x in self.example)
         while True:
-            begin_stage(
-                self.model, f"tracing all but its {len(layers)} layers" if layers else "tracing"
-            )
-            tracer, guesses = self._tracer(names, habits, layers)
+            spared = f" all but its {len(layers)} layers" if layers else ""
+            begin_stage(self.model, f"tracing{spared}")
+            tracer, guesses = self._tracer(names, attempt, habits)
             try:
                 flows = {mode: tracer.trace(mode, shapes) for mode in (True, False)}
                 break
             except TraceError as error:
                 first_error = first_error or error
                 outside = [name for name in error.modules if not _within(name, names)]
-                if not (outside and may_widen(outside[-1])):
+                if not (outside and attempt.may_widen(outside[-1])):
                     raise first_error from first_error.__cause__
                 if any(_within(layer, {outside[-1]}) for layer in layers):
-                    raise  # it may be for the sake of a layer, which can be traced after all
+                    raise  # a layer may be the cause, and the next attempt traces it
                 names |= self._like(outside[-1])
         split = self._cut(tracer, flows)
         if layers and len(split.names) < ENOUGH_BLOCKS:
             raise TraceError("the layers must be cut too")
         begin_stage(self.model, f"checking its {len(split.names)} blocks against it")
-        self._check(split, flows, [habit for habit in habits if not _within(habit.module, names)])
+        self._check(tracer, flows, [habit for habit in habits if not _within(habit.module, names)])
         return replace(split, obstacle=str(first_error or ""), guesses_sizes=guesses)
 
     def _tracer(
-        self, names: set[str], habits: list[Habit], layers: set[str]
+        self, names: set[str], attempt: _Attempt, habits: list[Habit]
     ) -> tuple[Tracer, bool]:
         """And whether it has to guess the sizes of some call's results."""
         outermost = sorted(name for name in names if not _within(name, names - {name}))
@@ -191,27 +167,16 @@ class _Splitter:
         for habit in habits:
             if habit.attribute and _within(habit.module, names):
                 changed.setdefault(habit.module, set()).add(habit.attribute)
-        copy = sharing_copy(self.model)
-        behaviours = {True: self._behaviours(copy, outermost)}
-        with evaluating(copy), torch.no_grad():
-            behaviours[False] = self._behaviours(copy, outermost)
-        dtypes = [x.dtype for x in self.example]
-        guesses = False
+        behaviours, guesses = self.probe.behaviours([*outermost, *attempt.methods]), False
         for known in behaviours.values():
-            for callee, calls in known.items():
-                known[callee] = [call.of_a_layer() if callee in layers else call for call in calls]
-                guesses |= callee not in layers
-        return Tracer(self.model, self.caller, dtypes, self.autocast, changed, behaviours), guesses
-
-    def _behaviours(self, copy: nn.Module, names: list[str]) -> Behaviours:
-        sizes = _resized(self.example)
-        found = learn_behaviours(copy, names, [partial(self._run, copy, x) for x in sizes])
-        for side in (True, False) if self._tosses else ():
-            with suppress(Exception):
-                runs = [partial(self._run_forced, copy, inputs, side) for inputs in sizes]
-                forced = learn_behaviours(copy, names, runs)
-                found |= {k: v for k, v in forced.items() if len(v) >= len(found.get(k, ()))}
-        return found
+            guesses |= not known.keys() <= attempt.layers
+            for layer in attempt.layers & known.keys():
+                known[layer] = [call.of_a_layer() for call in known[layer]]
+        dtypes, methods = [x.dtype for x in self.example], list(attempt.methods)
+        tracer = Tracer(
+            self.model, self.caller, dtypes, self.autocast, changed, methods, behaviours
+        )
+        return tracer, guesses
 
     def _cut(self, tracer: Tracer, flows: dict[bool, Flow]) -> Split:
         flow = flows[True]
@@ -247,10 +212,11 @@ class _Splitter:
 
         return Fixed(fixed(self.model.named_parameters()), fixed(self.model.named_buffers()))
 
-    def _check(self, split: Split, flows: dict[bool, Flow], suspects: list[Habit]) -> None:
-        differing = self._compare(split, flows)
+    def _check(self, tracer: Tracer, flows: dict[bool, Flow], suspects: list[Habit]) -> None:
+        opaque = {name for flow in flows.values() for name in flow.calls}
+        differing = self.probe.first_difference(tracer, opaque)
         if differing and suspects:
-            raise TraceError(self._lost(suspects[0]))
+            raise TraceError(self._lost(min(suspects, key=lambda habit: habit.what == TOSSES)))
         if differing:
             raise TraceError(
                 f"{type(self.model).__name__} cannot be split, since {differing} differs once it "
@@ -258,58 +224,12 @@ class _Splitter:
                 f"that a trace cannot see, such as a global variable. {WAY_OUT}"
             )
 
-    def _compare(self, split: Split, flows: dict[bool, Flow]) -> str:
-        """The first thing in which the blocks differ from the model."""
-        whole, parted = sharing_copy(self.model), sharing_copy(self.model)
-        blocks = [split.block(parted, number) for number in range(len(split.names))]
-        opaque = {name for flow in flows.values() for name in flow.calls}
-
-        def through_blocks(_: nn.Module, tensors: Tensors) -> Tensors:
-            for block in blocks:
-                tensors = block(*tensors)
-            return tensors
-
-        def run(caller: Caller, model: nn.Module, each: Pass) -> Tensors:
-            coins = Forcing(each.outcome)
-            with (
-                intercepting({name: model.get_submodule(name) for name in opaque}, coins.unforced),
-                coins.following(model),
-            ):
-                return self._run(model, each.inputs, caller)
-
-        def needs_no_new_trace(inputs: Tensors) -> bool:
-            return split.tracer.holds_for(True, tuple((*x.shape,) for x in inputs))
-
-        other_size = next(filter(needs_no_new_trace, _resized(self.example)[1:2]), self.example)
-        coarse = self.autocast or any(p.itemsize < 4 for p in self.model.parameters())
-        for each in passes(self.example, other_size):
-            try:
-                expected = summarise(whole, [whole], partial(run, self.caller, whole), each)
-            except Exception:
-                if each.inputs is self.example:
-                    raise
-                break  # the model itself does not take such inputs
-            try:
-                found = summarise(parted, blocks, partial(run, through_blocks, parted), each)
-            except Exception as error:
-                return f"the outcome {each.words} ({error})"
-            if differing := difference(found, expected, coarse=coarse):
-                return differing
-        return ""
-
-    def _run(self, model: nn.Module, inputs: Tensors, caller: Caller | None = None) -> Tensors:
-        with precision("cpu", self.autocast):
-            output = (caller or self.caller)(model, tuple(x.clone() for x in inputs))
-        return flatten_output(output)[0]
-
-    def _run_forced(self, model: nn.Module, inputs: Tensors, side: bool) -> Tensors:
-        with Forcing(lambda _: side).following(model):
-            return self._run(model, inputs)
-
     def _is_cheap(self, habit: Habit) -> bool:
-        """Whether to keep the habit as Python. A stack that skips layers is worth cutting."""
-        skips_layers = habit.what == TOSSES and is_stack(self.model.get_submodule(habit.module))
-        return self._is_minor(habit.module) and not skips_layers
+        """Whether to keep the habit's whole module as Python. A stack of layers is worth cutting
+        even if it skips them at random, or one of its methods draws."""
+        is_by_chance = habit.what == TOSSES or bool(habit.method)
+        is_worth_cutting = is_by_chance and is_stack(self.model.get_submodule(habit.module))
+        return self._is_minor(habit.module) and not is_worth_cutting
 
     def _is_minor(self, name: str) -> bool:
         """Whether the module can run as one piece at little cost to the split."""
@@ -345,18 +265,3 @@ class _Splitter:
 
 def _within(name: str, others: set[str]) -> bool:
     return any(name == other or name.startswith(f"{other}.") for other in others)
-
-
-def _resized(example: Tensors) -> list[Tensors]:
-    """The example, and then versions of it that are one longer or shorter in some dimension."""
-    versions = [example]
-    for d, size in sorted({pair for x in example for pair in enumerate(x.shape)}):
-        for length in (size + 1, size - 1) if d else (size + 1,):
-            index = torch.arange(length) % max(size, 1)
-            versions.append(
-                tuple(
-                    x.index_select(d, index) if x.shape[d : d + 1] == (size,) else x
-                    for x in example
-                )
-            )
-    return versions

@@ -1,5 +1,6 @@
 """A model's programs: one for each mode and device, and more for shapes outside their range."""
 
+import copy
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,9 +22,11 @@ from decoupled.splitting.example import Caller
 from decoupled.splitting.tracing.branches import Outcome, TangledError, trace_all_paths
 from decoupled.splitting.tracing.cuts import Fixed, Flow, Piece
 from decoupled.splitting.tracing.export import export_program
-from decoupled.splitting.tracing.opaque import Behaviours, leaving_out
+from decoupled.splitting.tracing.habits import generator_states
+from decoupled.splitting.tracing.opaque import Behaviours, Method, leaving_out
 from decoupled.splitting.tracing.program import Program, Shapes, Size, Value
 from decoupled.splitting.tracing.source import definition, last_line
+from decoupled.tensors import Named
 
 WAY_OUT = (
     "Move that into a small submodule that takes and returns tensors, which then runs as plain "
@@ -70,12 +73,13 @@ class Tracer:
         dtypes: Sequence[torch.dtype],
         autocast: bool,
         opaque: dict[str, set[str]],
+        methods: Sequence[Method],
         behaviours: dict[bool, Behaviours],
     ) -> None:
         """`opaque` names the modules to leave out, and the attributes that each one changes."""
         self._skeleton = copy_model(model, lambda tensor: tensor.to("meta"), isolated=True)
         self._caller, self._dtypes, self._autocast = caller, dtypes, autocast
-        self.opaque, self._behaviours = opaque, behaviours
+        self.opaque, self._methods, self._behaviours = opaque, methods, behaviours
         self.cuts: list[str] = []  # the modules that start the second block and each later one
         self.owners: dict[str, int] = {}  # the block of each parameter, buffer and opaque module
         self.fixed: Fixed | None = None  # None if whatever is needed after a cut must cross it
@@ -86,6 +90,12 @@ class Tracer:
 
     def keys_of(self, block: int) -> set[str]:
         return {key for key, owner in self.owners.items() if owner == block} | self._copies[block]
+
+    def bound(self, method: Method, tensors: Named, training: bool) -> Any:
+        """The method, on a stand-in for its module that has these tensors and no submodules."""
+        module = copy.copy(self._skeleton.get_submodule(method.module))
+        vars(module).update(tensors, _modules={}, training=module.training and training)
+        return getattr(module, method.name)
 
     def trace(self, training: bool, shapes: Shapes, device: torch.device = CPU) -> Flow:
         try:
@@ -181,6 +191,7 @@ class Tracer:
             return torch.empty_like(x, device=CPU) if device == CPU else blank(x.shape, x.dtype)
 
         model = self._skeleton
+        callees: list[str | Method] = [*self.opaque, *self._methods]
         try:
             model = copy_model(model, like, isolated=True)
             if not training:
@@ -189,13 +200,17 @@ class Tracer:
                 _hide(model.get_submodule(name), attributes)
             inputs = tuple(map(blank, shapes, self._dtypes))
             with (
-                leaving_out(model, list(self.opaque), self._behaviours[training]) as calls,
+                leaving_out(model, callees, self._behaviours[training]) as calls,
                 precision(device.type, self._autocast),
                 sparing_lone_samples(model),
                 torch.set_grad_enabled(training),
             ):
                 varying = self._varying(shapes)
-                return export_program(model, self._caller, inputs, varying, calls, outcome)
+                before = generator_states()
+                program = export_program(model, self._caller, inputs, varying, calls, outcome)
+            if self._methods and generator_states() != before:
+                raise TypeError("it draws from NumPy's or Python's generator in several places")
+            return program
         except Exception as error:
             raise _explained(error, model, shapes) from error
 
