@@ -65,6 +65,7 @@ class Peer:
     flowing_at: float = 0.0  # when its stream last had no setbacks
     rest: float = 0.0  # seconds for which it is relayed after its direct path fails
     rests_until: float = 0.0
+    has_failed: bool = False
     is_gone: bool = False  # lost, failed, or told of this node's failure
 
     def route(self) -> _Route | None:
@@ -113,11 +114,8 @@ class Switchboard:
 
     def is_settled(self) -> bool:
         """Whether each vital peer has had all that was written or said to it, or is gone."""
-        return not self._thread.is_alive() or all(
-            peer.is_gone or not (self._failure or self._written or _is_behind(peer.stream))
-            for number, peer in self.peers.items()
-            if self._is_vital(number)
-        )
+        vital = (peer for number, peer in self.peers.items() if self._is_vital(number))
+        return not self._thread.is_alive() or all(map(self._is_settled, vital))
 
     def lose(self, number: int, cause: str) -> None:
         if not self.peers[number].is_gone:
@@ -137,6 +135,13 @@ class Switchboard:
 
     def _is_vital(self, peer: int) -> bool:
         return COORDINATOR in (self.node, peer)
+
+    def _is_settled(self, peer: Peer) -> bool:
+        if self.node == COORDINATOR and peer.has_failed:
+            # It hangs up once it knows that it was heard. To close first could lose that answer.
+            return not peer.route()
+        is_behind = peer.stream.acknowledged < peer.stream.written
+        return peer.is_gone or not (self._failure or self._written or is_behind)
 
     def _serve(self) -> None:
         poller = zmq.Poller()
@@ -252,7 +257,7 @@ class Switchboard:
                 route.send(label.reply(Kind.HEARD))
             if not peer.is_gone:
                 self._inbox.take_failure(bytes(body_of(packet)))
-            peer.is_gone = True
+            peer.is_gone = peer.has_failed = True
         elif label.kind == Kind.HEARD:
             peer.is_gone = True
         elif label.kind == Kind.OVER:
@@ -260,7 +265,3 @@ class Switchboard:
 
     def _label(self, kind: Kind, receiver: int) -> Label:
         return Label(kind, self._token, self.node, receiver)
-
-
-def _is_behind(stream: Stream) -> bool:
-    return stream.acknowledged < stream.written
