@@ -1,7 +1,7 @@
 """A network as a list of plans, so that a process can build its own blocks and no others."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from decoupled.blocks.block import Block, BlockContext
@@ -18,6 +18,8 @@ class Plan:
     activations: int  # numbers kept for each sample
     operations: float | None = None  # in a forward pass, if they have been counted
     repeats: bool = False  # its outputs have the shapes of its inputs
+    # Its trained embedding tables, each with whether it only looks up the model's inputs there.
+    tables: Mapping[str, bool] = field(default_factory=dict, kw_only=True)
 
     @property
     def cost(self) -> float:

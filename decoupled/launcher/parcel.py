@@ -216,7 +216,7 @@ class _Blank:
 def _users_modules() -> list[ModuleType]:
     """Those that are not installed, and so may be on no other machine."""
     sites = [entry for entry in sys.path if any(Path(entry).glob("*.dist-info"))]
-    folders = [*sites, sysconfig.get_path("stdlib"), Path(__file__).parents[1]]
+    folders = [*sites, sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])]
     installed = tuple(f"{Path(folder).absolute()}/" for folder in folders)
     found = []
     for name, module in [*sys.modules.items()]:

@@ -47,6 +47,7 @@ class Group(Node):
         self.stashes, self.forwarded = self.flight.stashes, 0
         self.updater = Updater(self, job, index, blocks, self.loss, self.flight)
         self.readback, self.overlap = Readback(blocks), Overlap(self.schedule.together, blocks)
+        self.tables = self.updater.tables
         self._rule_file = job.rule_file(index)
         self._saved: dict[str, Saved] = {block.name: block for block in blocks}
         if self.loss and self.loss.weights:
@@ -97,7 +98,8 @@ class Group(Node):
         # 5. One optimiser step on what the rule makes of the parts.
         with span("update", self.step):
             factor = rule.conclude()
-        yield from self.updater.step(factor, last=not self.stashes and self.step >= self.forwarded)
+        drains = self.step >= self.forwarded
+        yield from self.updater.step(factor, last=drains and not self.stashes, is_draining=drains)
 
         with span("update", self.step):
             staleness = self.step - (due.late - 1) if due.late > flight.applied.late else None
@@ -124,6 +126,7 @@ class Group(Node):
                 lambda: self.step in self._chunks or opens_stream() or any(map(inbox.get, orders))
             )
             if opens_stream():
+                yield from self.tables.before_forward(inbox[m.Inference][0].batch.inputs.tensors)
                 self._stream = Stash(self.blocks, self.step, training=False)
                 self._infer(inbox[m.Inference].popleft())
             elif inbox[m.Save]:
@@ -138,6 +141,8 @@ class Group(Node):
                     return_freed_memory()
                 if self.upstream is None:
                     self.profiler.stall(self.step)
+                batch = self._chunks[self.step][0].batch
+                yield from self.tables.before_forward(batch.inputs.tensors)
                 self.stashes[self.step] = Stash(self.blocks, self.step, ahead=self.updater.delay)
                 self.stashes[self.step].questions += self.rule.questions
                 self.rule.questions.clear()
@@ -148,12 +153,15 @@ class Group(Node):
     def deliver(self, message: m.Message) -> None:
         if isinstance(message, m.Activation):
             self._chunks[message.step].append(message)
+        elif isinstance(message, m.RowGradient | m.RowRequest | m.Rows):
+            self.tables.take(message)
         else:
             super().deliver(message)
 
     def meanwhile(self) -> None:
         """Serve the batches that have begun, and the open stream. Each has its own weights, so
         their order does not matter."""
+        self.tables.answer(self.step)
         while self.inbox[m.Inference] and not self.inbox[m.Inference][0].first:
             self._infer(self.inbox[m.Inference].popleft())
         for step in [step for step in self._chunks if step in self.stashes]:
@@ -292,6 +300,7 @@ class Group(Node):
         self.step = self.forwarded = self._began.step
         self.flight.applied = Due(self.step, self.step, self.step)
         restore(self._saved, files, self.device)
+        self.tables.resume()
         if (head := self.rule.head) and self._rule_file not in files:
             names = files.keys() & {block.name for block in head.blocks}
             head.start_from({n: unpack_state(files[n], BlockState, self.device) for n in names})
@@ -308,6 +317,7 @@ class Group(Node):
             yield from self.expect(m.Mark, order.step)
         self.meanwhile()
         yield from self.until(lambda: all(stash.ended for stash in self.stashes.values()))
+        yield from self.tables.before_saving()
         with self.profiler.span("checkpoint", self.step):
             self._send_files(order.step, {k: part.state() for k, part in self._saved.items()})
         self._saved_step = self.step
@@ -315,6 +325,7 @@ class Group(Node):
     def _finish(self, order: m.Finish) -> Waiting[None]:
         while self.stashes or self.updater.is_part_way:
             yield from self.advance()
+        yield from self.updater.finish()
         states = {block.name: block.export() for block in self.blocks}
         if self.loss and self.loss.weights:
             states[LOSS_FILE] = {"values": self.loss.weights.values}

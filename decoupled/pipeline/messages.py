@@ -66,6 +66,34 @@ class Mark(_Message, frozen=True):
     """At a checkpoint: every gradient sent before it is ahead of this on the link."""
 
 
+# Between a copy of a tied table and the block that steps it, through any groups between them.
+
+
+class AboutRows(_Message, frozen=True):
+    """It is for `group`, and concerns the copy that `block` has of the table `name`."""
+
+    group: int
+    block: int
+    name: str
+    rows: Tensor | None
+
+
+class RowGradient(AboutRows, frozen=True):
+    """The copy's gradient in an update, which is zero but for these rows. None if it had none."""
+
+    values: Tensor | None
+
+
+class RowRequest(AboutRows, frozen=True):
+    """For these rows, or for None the whole table, as they are after `step` steps."""
+
+
+class Rows(AboutRows, frozen=True):
+    """The answer to a `RowRequest`."""
+
+    values: Tensor
+
+
 # From the coordinator to each group.
 
 
@@ -151,6 +179,9 @@ Message = (
     | TrueGradient
     | FirstSweep
     | Mark
+    | RowGradient
+    | RowRequest
+    | Rows
     | Targets
     | File
     | Begin

@@ -61,6 +61,7 @@ class FlightState(Struct, frozen=True):
     true: list[m.TrueGradient]
     questions: list[Question] = []
     labels: list[float] = []
+    rows: list[m.Rows] = []  # of tied tables
 
 
 class InFlight:
@@ -80,7 +81,8 @@ class InFlight:
     def state(self) -> FlightState:
         stashes = [self._with_tapes(stash.state(), _to_save) for stash in self.stashes.values()]
         waiting = list(self._inbox[m.Synthetic]), list(self._inbox[m.TrueGradient])
-        return FlightState(self.applied, stashes, *waiting, self._questions, self.labels)
+        rows = sorted(self._inbox[m.Rows], key=lambda each: (each.step, each.block, each.name))
+        return FlightState(self.applied, stashes, *waiting, self._questions, self.labels, rows)
 
     def restore(self, state: FlightState) -> None:
         self.applied, self.labels = state.applied, state.labels
@@ -91,6 +93,7 @@ class InFlight:
         # Gradients from this run's neighbours can only come later.
         self._inbox[m.Synthetic].extend(state.synthetic)
         self._inbox[m.TrueGradient].extend(state.true)
+        self._inbox[m.Rows].extend(state.rows)
 
     def _with_tapes(
         self, stash: StashState, convert: Callable[[ModuleBlock, Named], Named]

@@ -13,6 +13,7 @@ from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import Node, Waiting
 from decoupled.pipeline.saving import InFlight
+from decoupled.pipeline.tables import Tables
 
 UNEVEN = 2  # a batch with this many times the labels of another in its update earns a warning
 
@@ -35,6 +36,7 @@ class Updater:
         self._upstream = job.topology.upstream(group)
         self._downstream = job.topology.downstream(group)
         self._steps_predictors = job.rule.predicts and not job.rule.rehearses
+        self.tables = Tables(node, job, group, blocks)
         self._flushed = self._has_warned = False
         # In updates, from a batch's forward pass to the step that first follows its gradient.
         ages = job.schedule(group).ages
@@ -45,10 +47,10 @@ class Updater:
         """Whether gradients have been accumulated and not applied."""
         return not self._flushed and self._node.step % self._settings.accumulate > 0
 
-    def step(self, factor: float, *, last: bool) -> Waiting[None]:
+    def step(self, factor: float, *, last: bool, is_draining: bool) -> Waiting[None]:
         """Every `optimiser.accumulate` batches, and after the `last`, step on their mean.
 
-        `factor` is on the learning rate.
+        `factor` is on the learning rate. A group `is_draining` once its batches have ended.
         """
         step, accumulate = self._node.step, self._settings.accumulate
         sets = [block.weights for block in self._blocks]
@@ -57,12 +59,20 @@ class Updater:
         if last or (step + 1) % accumulate == 0:
             self._flushed = last
             factor /= 1 + self._settings.delay_scale * self.delay
-            yield from self._descend(sets, factor * self._rate(step), self._share())
+            share = self._share()
+            yield from self.tables.before_update(share, is_draining=is_draining)
+            yield from self._descend(sets, factor * self._rate(step), share)
+            yield from self.tables.after_update()
         else:
             for weights in sets:
                 weights.gradients()  # which lets go of the batch's activations
         if self._steps_predictors:
             yield from self.step_predictors()
+
+    def finish(self) -> Waiting[None]:
+        """After the last step."""
+        rate = self._rate(max(self._node.step - 1, 0))
+        yield from self.tables.finish(lambda sets: self._descend(sets, rate, 1.0))
 
     def step_predictors(self) -> Waiting[None]:
         yield from self._descend([block.predictor_weights for block in self._blocks], 1.0, 1.0)

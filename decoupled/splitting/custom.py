@@ -84,6 +84,7 @@ def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
             step.operations * cutting.scale,
             step.repeats,
             cutting.starts[number],
+            tables=step.tables,
         )
         for number, step in enumerate(cutting.steps)
     ]

@@ -165,6 +165,8 @@ def _traced(
             "use fewer groups, or name the submodules that start them in runtime.split"
         )
     steps = [Step(f"block.{name}".replace("/", "_"), _spread) for name in split.names]
+    for number, step in enumerate(steps):
+        step.tables = split.tables(number, tuple((*x.shape,) for x in example))
     starts = [tuple(n for n, at in split.starts.items() if at == k) for k in range(len(steps))]
     cutting = Cutting(steps, starts, split=split)
     _try(cutting, model, example, autocast)

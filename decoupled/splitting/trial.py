@@ -32,6 +32,7 @@ class Step:
     operations: float = 0.0
     repeats: bool = True
     writes: set[str] = field(default_factory=set)  # the frozen parameters that it changes
+    tables: dict[str, bool] = field(default_factory=dict)  # as in `Plan`
 
     def __call__(self, module: nn.Module, inputs: Tensors) -> Tensors:
         training, before = torch.is_grad_enabled(), self.call

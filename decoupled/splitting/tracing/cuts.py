@@ -36,13 +36,15 @@ class Piece:
 
 @dataclass(frozen=True)
 class Fixed:
-    """The tensors that never change, so that any block may hold a copy of its own."""
+    """The tensors of which any block may hold a copy of its own: those that never change in
+    training, and the trained `tables`, which change only between batches."""
 
     weights: frozenset[str] = frozenset()
     buffers: frozenset[str] = frozenset()
+    tables: frozenset[str] = frozenset()
 
     def __contains__(self, key: str) -> bool:
-        return key in self.weights or key in self.buffers
+        return key in self.weights or key in self.buffers or key in self.tables
 
 
 class Flow:

@@ -26,6 +26,7 @@ from decoupled.splitting.tracing.opaque import Method
 from decoupled.splitting.tracing.probe import Probe
 from decoupled.splitting.tracing.program import Shapes
 from decoupled.splitting.tracing.source import definition
+from decoupled.splitting.tracing.tables import other_uses, trained_tables
 from decoupled.splitting.tracing.tracer import CPU, WAY_OUT, TraceError, Tracer
 from decoupled.tensors import Tensors
 
@@ -44,6 +45,13 @@ class Split:
     def block(self, model: nn.Module, number: int) -> nn.Module:
         """It shares the model's tensors."""
         return TracedBlock(model, self.tracer, number, self.inputs)
+
+    def tables(self, number: int, inputs: Shapes) -> dict[str, bool]:
+        """The block's trained tables, each with whether it only looks up the inputs there."""
+        held = self.tracer.keys_of(number) & (self.tracer.fixed or Fixed()).tables
+        variants = [self.tracer.variant(mode, inputs, CPU) for mode in (True, False) if held]
+        used = {key for v in variants for key in other_uses(v.program, v.pieces[number], held)}
+        return {key: key not in used for key in sorted(held)}
 
     def shapes(self, inputs: Shapes) -> list[list[torch.Size]] | None:
         """Of each block's outputs in evaluation, if the traces hold for such inputs."""
@@ -210,7 +218,12 @@ class _Splitter:
         def fixed(named: Iterable[tuple[str, Tensor]]) -> frozenset[str]:
             return frozenset({k for k, x in named if not (x.requires_grad or x in held)} - changed)
 
-        return Fixed(fixed(self.model.named_parameters()), fixed(self.model.named_buffers()))
+        tables = trained_tables(self.model, (flow.program for flow in flows.values()))
+        return Fixed(
+            fixed(self.model.named_parameters()),
+            fixed(self.model.named_buffers()),
+            frozenset({key for key, table in tables if table not in held} - changed),
+        )
 
     def _check(self, tracer: Tracer, flows: dict[bool, Flow], suspects: list[Habit]) -> None:
         opaque = {name for flow in flows.values() for name in flow.calls}
