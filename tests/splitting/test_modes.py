@@ -57,12 +57,26 @@ class CachesOnUse(Layer):
         return x @ self.ready
 
 
+class Fuses(Layer):
+    def __init__(self):
+        super().__init__()
+        self.norm, self.fused = nn.BatchNorm1d(WIDTH), None
+
+    def train(self, mode=True):
+        super().train(mode)
+        self.fused = None if mode else nn.utils.fuse_linear_bn_eval(self.inner, self.norm)
+        return self
+
+    def forward(self, x):
+        return self.fused(x) if self.fused else self.norm(self.inner(x))
+
+
 class ByGradMode(Layer):
     def forward(self, x):
         return super().forward(x) * (1 if torch.is_grad_enabled() else 2)
 
 
-@pytest.mark.parametrize("middle", [Adapter, CachesOnSwitch, CachesOnUse, ByGradMode])
+@pytest.mark.parametrize("middle", [Adapter, CachesOnSwitch, CachesOnUse, Fuses, ByGradMode])
 def test_each_evaluation_scores_the_weights_of_its_step(train, middle):
     given = decoupled.Supervised(task(48).data, score=cross_entropy)
     result = train(made(Residual, middle), given, RUN | {"task.eval_every": 2})

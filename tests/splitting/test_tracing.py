@@ -109,6 +109,23 @@ def test_pytorchs_encoder_with_a_causal_mask_is_cut_between_its_layers():
     assert split.names[-2:] == ["encoder.layers.1", "encoder.layers.2"]
 
 
+def test_pytorchs_encoder_with_padding_evaluates_as_without_its_fast_path():
+    class Padded(nn.Module):
+        def __init__(self):
+            super().__init__()
+            layer = nn.TransformerEncoderLayer(4, 2, 4, batch_first=True)
+            self.embed, self.encoder = nn.Embedding(5, 4), nn.TransformerEncoder(layer, 3)
+
+        def forward(self, tokens):
+            return self.encoder(self.embed(tokens), src_key_padding_mask=tokens == 0)
+
+    model, tokens = Padded(), torch.tensor([[1, 2, 3, 4], [2, 2, 0, 0], [4, 1, 3, 0]])
+    _, blocks = blocks_of(model, tokens)
+    with torch.no_grad():
+        (found,) = through([block.eval() for block in blocks], tokens)
+    torch.testing.assert_close(found, model.eval()(tokens))
+
+
 class Auxiliary(Residual):
     def __init__(self):
         super().__init__(lambda: nn.Sequential(nn.BatchNorm1d(habits.WIDTH), nn.Dropout()))

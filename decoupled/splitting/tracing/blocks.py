@@ -29,7 +29,7 @@ class TracedBlock(nn.Module):
 
     def __init__(self, model: nn.Module, tracer: Tracer, number: int, inputs: int) -> None:
         super().__init__()
-        self.tracer, self._number, self._inputs = tracer, number, inputs
+        self._tracer, self._number, self._inputs = tracer, number, inputs
         for key in sorted(tracer.keys_of(number)):
             self._adopt(model, key)
 
@@ -39,7 +39,7 @@ class TracedBlock(nn.Module):
         else:
             shapes = tuple(x.new_empty((0, *x.shape), dtype=torch.uint8) for x in tensors)
         sizes, device = tuple(tuple(s.shape[1:]) for s in shapes), shapes[0].device
-        variant = self.tracer.variant(self.training, sizes, device)
+        variant = self._tracer.variant(self.training, sizes, device)
         piece = variant.pieces[self._number]
         pairs = zip(piece.inputs, tensors, strict=True)
         values = {value: x.detach() if value in piece.constant else x for value, x in pairs}
@@ -55,7 +55,7 @@ class TracedBlock(nn.Module):
     ) -> dict[Value, Any]:
         """Layers want the same masks, so a group works them out once for each batch. The batch is
         known by the storages of its `marker` and of the tensors that the recipe reads."""
-        piece, tracer = variant.pieces[self._number], self.tracer
+        piece, tracer = variant.pieces[self._number], self._tracer
         if not piece.derived:
             return {}
         given = {v: values[v] for operation in piece.recipe for v in operation.reads if v in values}
@@ -161,7 +161,7 @@ class _Run:
         if isinstance(call.callee, str):
             output = nn.Module.__call__(self._block.get_submodule(call.callee), *args, **kwargs)
         elif isinstance(call.callee, Method):
-            method = self._block.tracer.bound(call.callee, own, self._block.training)
+            method = self._block._tracer.bound(call.callee, own, self._block.training)
             output = method(*args, **kwargs)
         else:
             output = call.callee.apply(*args, **kwargs)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
+from unittest.mock import patch
 
 import torch
 from torch import nn
@@ -120,7 +121,9 @@ class Probe:
         return ""
 
     def _run(self, model: nn.Module, inputs: Tensors, caller: Caller | None = None) -> Tensors:
-        with precision("cpu", self._autocast):
+        # PyTorch's encoder would hand its layers nested tensors, which it does not in a trace.
+        no_fast_path = patch.object(torch.backends.mha, "get_fastpath_enabled", lambda: False)
+        with precision("cpu", self._autocast), no_fast_path:
             output = (caller or self._caller)(model, tuple(x.clone() for x in inputs))
         return flatten_output(output)[0]
 

@@ -194,6 +194,8 @@ class Tracer:
         callees: list[str | Method] = [*self.opaque, *self._methods]
         try:
             model = copy_model(model, like, isolated=True)
+            for part in (p for name in self.opaque for p in model.get_submodule(name).modules()):
+                vars(part)["train"] = partial(nn.Module.train, part)  # its block runs its own
             if not training:
                 model.eval()
             for name, attributes in self.opaque.items():
