@@ -24,11 +24,12 @@ def is_sequence(model: nn.Module) -> bool:
 def stages(model: nn.Module, wanted: int = 1) -> dict[str, nn.Sequential]:
     """Each module alone, except that a run of modules that share a tensor is one stage.
 
-    They are listed by their first modules' names. There must be `wanted` of them.
+    They are listed by their first modules' names. There must be `wanted` of them; if only frozen
+    weights stand in the way, there are none, and a trace gives each block those weights.
     """
     runs: list[dict[str, nn.Module]] = []
     owners: dict[Tensor, tuple[int, str]] = {}
-    shared = ""
+    shared, is_frozen = "", True
     for name, module in model._modules.items():  # named_children would drop a repeated module
         assert module is not None
         runs.append({name: module})
@@ -38,7 +39,10 @@ def stages(model: nn.Module, wanted: int = 1) -> dict[str, nn.Sequential]:
                 runs[place:] = [{k: v for run in runs[place:] for k, v in run.items()}]
                 owners = {t: (min(at, place), key) for t, (at, key) in owners.items()}
                 shared = shared or f"{first_key} and {key}"
+                is_frozen &= isinstance(tensor, nn.Parameter) and not tensor.requires_grad
     if shared and wanted > len(runs):
+        if is_frozen:
+            return {}
         raise InputError(
             f"{shared} are one tensor, so the modules from the one to the other are one block; "
             f"make do with {len(runs)} blocks, or name the modules that start the later groups in "

@@ -47,7 +47,8 @@ def every_path(model, x):
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(k, marks=[pytest.mark.extra] * (k in ("item", "python"))) for k in SKIPS]
+    "way",
+    [pytest.param(k, marks=[pytest.mark.extra] * (k not in ("torch", "numpy"))) for k in SKIPS],
 )
 def test_each_layer_is_skipped_at_its_rate_and_then_gets_no_gradient(way):
     model, x = made(Dropping, SKIPS[way]), torch.randn(5, 4)
@@ -65,6 +66,7 @@ def test_each_layer_is_skipped_at_its_rate_and_then_gets_no_gradient(way):
     assert torch.equal(found, paths[False, False, False])
 
 
+@pytest.mark.extra
 def test_the_draws_do_not_depend_on_the_groups_or_on_a_resume(train, tmp_path):
     whole = train(made(Dropping), task(), SGD | {"runtime.groups": 2})
     train(made(Dropping), task(), SGD | {"steps": 4}, tmp_path / "run")

@@ -109,6 +109,15 @@ def test_a_frozen_tied_model_trains_and_resumes_as_the_plain_loop(train, tmp_pat
     assert found.head.weight is found.embed.weight
 
 
+def test_a_sequence_is_cut_between_the_uses_of_a_frozen_weight():
+    decoder = Decoder()
+    model = nn.Sequential(decoder.embed, Layer(), Layer(), decoder.head)
+    cutting = cut_model(model, RuntimeConfig(groups=3), Signature.of(Nest.of(tokens()), None))
+    blocks, x = [cutting.module(model, k) for k in range(4)], tokens()
+    assert [t.shape for t in through(blocks[:3], x) if t.numel()] == [(3, LENGTH, WIDTH)]
+    assert torch.equal(through(blocks, x)[0], model(x))
+
+
 @pytest.mark.extra
 def test_a_run_in_which_masks_crossed_the_cuts_goes_on_so(train, tmp_path, monkeypatch):
     settings = SGD | {"schedule.lag": 2, "checkpoint.every": 5, "checkpoint.keep": 9}

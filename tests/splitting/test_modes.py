@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,8 @@ from tests.splitting import habits
 from tests.splitting.habits import WIDTH, Layer, Residual
 from tests.splitting.plain import SGD, assert_same, blocks_of, sgd, through, train_plainly
 from tests.splitting.test_habits import RUN, STEPS, made, task
+
+extra = partial(pytest.param, marks=pytest.mark.extra)
 
 
 class Adapter(Layer):
@@ -76,7 +79,9 @@ class ByGradMode(Layer):
         return super().forward(x) * (1 if torch.is_grad_enabled() else 2)
 
 
-@pytest.mark.parametrize("middle", [Adapter, CachesOnSwitch, CachesOnUse, Fuses, ByGradMode])
+@pytest.mark.parametrize(
+    "middle", [Adapter, Fuses, *map(extra, [CachesOnSwitch, CachesOnUse, ByGradMode])]
+)
 def test_each_evaluation_scores_the_weights_of_its_step(train, middle):
     given = decoupled.Supervised(task(48).data, score=cross_entropy)
     result = train(made(Residual, middle), given, RUN | {"task.eval_every": 2})
@@ -178,7 +183,7 @@ def test_a_trace_keeps_activation_checkpointing(middle):
     assert saved(middle) == saved(Layer) - 1  # the result of its tanh
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("dtype", [extra(torch.complex64), torch.complex128])
 def test_complex_inputs_are_tried_and_traced(dtype):
     class Spectral(Residual):
         def forward(self, x):

@@ -120,7 +120,8 @@ def test_pytorchs_encoder_with_padding_evaluates_as_without_its_fast_path():
             return self.encoder(self.embed(tokens), src_key_padding_mask=tokens == 0)
 
     model, tokens = Padded(), torch.tensor([[1, 2, 3, 4], [2, 2, 0, 0], [4, 1, 3, 0]])
-    _, blocks = blocks_of(model, tokens)
+    with pytest.warns(UserWarning, match="zeros at padded positions"):
+        _, blocks = blocks_of(model, tokens)
     with torch.no_grad():
         (found,) = through([block.eval() for block in blocks], tokens)
     torch.testing.assert_close(found, model.eval()(tokens))

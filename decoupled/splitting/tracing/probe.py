@@ -1,5 +1,6 @@
 """All that is learned about a model by running it for real."""
 
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
@@ -119,6 +120,21 @@ class Probe:
             if differing := difference(found, expected, coarse=coarse):
                 return differing
         return ""
+
+    def depends_on_fast_path(self) -> bool:
+        """PyTorch's encoder gives zeros at padded positions, but only in an evaluation."""
+        if not any(isinstance(part, nn.TransformerEncoder) for part in self._model.modules()):
+            return False
+        copy = sharing_copy(self._model)
+
+        def fast(each: Pass) -> Tensors:
+            with precision("cpu", self._autocast), warnings.catch_warnings(action="ignore"):
+                return flatten_output(self._caller(copy, tuple(map(torch.clone, each.inputs))))[0]
+
+        copy.requires_grad_(False)  # so that the weights stay the same for both
+        each = Pass("in evaluation", False, self._example, (True,))
+        slow = summarise(copy, [copy], lambda each: self._run(copy, each.inputs), each)
+        return bool(difference(summarise(copy, [copy], fast, each), slow, coarse=True))
 
     def _run(self, model: nn.Module, inputs: Tensors, caller: Caller | None = None) -> Tensors:
         # PyTorch's encoder would hand its layers nested tensors, which it does not in a trace.

@@ -1,5 +1,6 @@
 """From a model to its blocks."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -80,7 +81,14 @@ def split_model(
     """
     with seeded(generator(0, "trace")):
         probe = Probe(model, caller, example, autocast)
-        return _Splitter(model, caller, example, wanted, autocast, lean, probe).split()
+        split = _Splitter(model, caller, example, wanted, autocast, lean, probe).split()
+        if probe.depends_on_fast_path():
+            warnings.warn(
+                "scores may differ from your own evaluation's, in which nn.TransformerEncoder "
+                "gives zeros at padded positions; build it with enable_nested_tensor=False",
+                stacklevel=1,
+            )
+        return split
 
 
 @dataclass(frozen=True)
