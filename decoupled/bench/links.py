@@ -18,7 +18,7 @@ def wires(config: Config, warm_up: int) -> Iterator[tuple[str, dict[str, Benchma
     slow = changed(config, {"emulate.link_mbit": mbit})
     rivals = {
         wire: benchmarks.ours(changed(slow, {"runtime.wire": wire}), warm_up)
-        for wire in ("float32", "bfloat16", "int8")
+        for wire in ("float32", "bfloat16", "int8", "int4")
     }
     yield f"Links of {mbit:g} Mbit/s", rivals
 

@@ -135,9 +135,11 @@ class Suites:
             "late backpropagation": _LATE | {"steps": 70},
             "corrected, lag 0": {"mixing.controller": "corrected", "schedule.lag": 0, "steps": 70},
             "corrected": {"mixing.controller": "corrected"},
+            "refreshed": {"mixing.controller": "refreshed"},
+            "refreshed, no heads": {"mixing.controller": "refreshed", "mixing.lambda_true": 1},
         }
         # Whole runs are timed: at a long lag, the first row comes after many batches' work.
-        yield "The cost of corrected", self._runs("text", deep, kinds, warm_up=0, fresh=True)
+        yield "The cost of the rules", self._runs("text", deep, kinds, warm_up=0, fresh=True)
 
     def wires(self) -> Comparisons:
         yield from links.wires(self._config("text", {"steps": 80}), 40)
