@@ -41,18 +41,26 @@ class Updater:
         # In updates, from a batch's forward pass to the step that first follows its gradient.
         ages = job.schedule(group).ages
         self.delay = (ages.own if job.rule.has_head else ages.late) // self._settings.accumulate
+        self._start = ages.late if job.rule.starts_late else 0
+
+    @property
+    def _clock(self) -> int:
+        """The step that the schedule of rates, and accumulation, go by."""
+        return self._node.step - self._start
 
     @property
     def is_part_way(self) -> bool:
         """Whether gradients have been accumulated and not applied."""
-        return not self._flushed and self._node.step % self._settings.accumulate > 0
+        return not self._flushed and self._clock % self._settings.accumulate > 0
 
     def step(self, factor: float, *, last: bool, is_draining: bool) -> Waiting[None]:
         """Every `optimiser.accumulate` batches, and after the `last`, step on their mean.
 
         `factor` is on the learning rate. A group `is_draining` once its batches have ended.
         """
-        step, accumulate = self._node.step, self._settings.accumulate
+        step, accumulate = self._clock, self._settings.accumulate
+        if step < 0:
+            return
         sets = [block.weights for block in self._blocks]
         if self._loss and self._loss.weights:
             sets.append(self._loss.weights)

@@ -55,6 +55,7 @@ class Rule:
     is_early = False  # the own part is a synthetic gradient for the group before
     retains = True  # a batch may be pulled back more than once
     momentum = 1.0  # the most that Adam's first beta may be, in every group but the last
+    starts_late = False  # a group's schedule of rates begins only when its first late part is due
     defers = False  # at lag 0, a late part has the same effect if it comes after later batches
     predicts = False  # `equip` gives blocks predictors, which have weights of their own
     rehearses = False  # a first backward pass fits those predictors to the batch

@@ -58,7 +58,7 @@ def decompress(message: m.Message, encodings: Encodings) -> m.Message:
 def _payloads(message: m.Message) -> list[Sequence[Tensor | None]]:
     """The batch's own tensors, and then those of each second opinion that travels with it."""
     if isinstance(message, m.Activation):
-        return [each.batch.inputs.tensors for each in (message, *message.questions)]
+        return [b.inputs.tensors for b in (message.batch, *(q.batch for q in message.questions))]
     if isinstance(message, m.TrueGradient):
         return [message.gradients, *message.answers]
     return [message.gradients] if isinstance(message, _BACKWARD) else []

@@ -67,7 +67,11 @@ def plainly_refreshed(lag, lam, steps):
             if (b - k) % 16 == 1:
                 asked[k][t + 1] = h, now.detach(), (curved * (now.detach() - h)).sum()
             whole = (g.norm() / curved.norm()).nan_to_num(0, 0)
-            factor = 2.5 * (sums[k][0] / sums[k][1]).clamp(min=0) if sums[k][1] else whole / 2
+            factor = (
+                2.5 * (sums[k][0] / sums[k][1]).clamp(min=0)
+                if sums[k][1]
+                else whole * (t - b) / 100
+            )
             now.backward(lam * (g + min(factor, whole) * curved))
             back[k - 1][b] = x.grad / lam
         for parameter in nn.ModuleList([model, *heads]).parameters():

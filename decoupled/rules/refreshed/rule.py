@@ -23,8 +23,8 @@ from decoupled.tensors import Gradients, Named, Tensors
 
 ASK_EVERY = 16  # batches to a pair of second opinions, or four for each late group if that is more
 DECAY = 0.8  # of the sums that s is fitted from, for each pair
-FIRST_SHARE = 0.5  # until s is known, a correction has this share of its gradient's norm
-LARGEST_SHARE = 1.0  # and never more than this, beyond which a linear estimate says little
+FIRST_SHARE = 0.01  # of its gradient's norm, for each step of age: a correction until s is known
+LARGEST_SHARE = 1.0  # of its gradient's norm; beyond that, a linear estimate says little
 MIXED = 0.5  # λ, where there are heads; adapting it to a head's agreement learnt worse
 DEAREST_HEAD = 1.0  # a dearer head, as with a language model's read-out, is not worth its cost
 
@@ -64,6 +64,7 @@ class Refreshed(Rule):
         usual = MIXED if head_cost <= DEAREST_HEAD else 1.0
         self._lambda = usual if isinstance(settings.lambda_true, str) else settings.lambda_true
         self.has_head = self._lambda < 1
+        self.starts_late = not self.has_head  # or its warm-up and its highest rates would be lost
 
     def describe(self) -> str:
         if self.has_head:
@@ -165,7 +166,9 @@ class Refreshed(Rule):
         late = _total(_square(c.late) for c in changes)
         curved = _total(_square(c.curved) * c.unit**4 for c in changes)
         whole = (late / curved).sqrt().nan_to_num(0, 0, 0)  # gives a correction g's norm
-        factor = FIRST_SHARE * whole * (self._damping > 0)
+        factor = (
+            min(FIRST_SHARE * self.place.late_age, LARGEST_SHARE / 2) * whole * (self._damping > 0)
+        )
         if "sums" in self.state:
             rise, bend = self.state["sums"]
             factor = torch.where(bend > 0, self._damping * (rise / bend).clamp(min=0), factor)
