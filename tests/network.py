@@ -19,6 +19,7 @@ class Relay:
         self.delay, self.rate = delay, rate  # seconds, and bytes a second
         self.carried = 0  # bytes
         self.largest = None  # a connection goes silent at any read of more bytes than this
+        self.port_instead = None  # new connections go there
         self.is_blocked = False  # new connections are closed at once
         self.has_broken = threading.Event()
         self._servers = {socket.create_server((HOST, a)): b for a, b in forwards.items()}
@@ -58,7 +59,7 @@ class Relay:
         self._tasks.append(asyncio.current_task())  # the loop alone would not keep it alive
         with suppress(OSError, asyncio.CancelledError):
             if not self.is_blocked:
-                far = await asyncio.open_connection(HOST, port)
+                far = await asyncio.open_connection(HOST, self.port_instead or port)
                 connection.writers.append(far[1])
                 self._connections.append(connection)
                 ways = (near[0], far[1]), (far[0], near[1])

@@ -1,4 +1,4 @@
-"""ZeroMQ's links over real tcp connections, with every node in a thread of this process."""
+"""ZeroMQ's links over real tcp connections, with every node in a thread of one process."""
 
 import ctypes
 import os
@@ -6,6 +6,7 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial, wraps
 
 import pytest
 import torch
@@ -32,6 +33,23 @@ from tests.network import HOST, Relay, free_ports
 KEY, OTHER_KEY = (CurveKey(*zmq.curve_keypair()) for _ in range(2))
 
 
+def in_a_child(test):
+    """A link's sockets last until their process exits."""
+
+    @wraps(test)
+    def forked(*arguments, **options):
+        job_of(1)  # its imports are then made only once
+        child = Child("the test", partial(test, *arguments, **options), fork=True)
+        try:
+            wait_for(child.ended, 240)
+            assert child.error() is None
+        finally:
+            child.end()
+
+    return forked
+
+
+@cache
 def job_of(groups, **changes):
     config = small(runtime__groups=groups, **changes)
     return make_job(config, make_task(config))
@@ -64,14 +82,9 @@ class Network:
             self.transports[COORDINATOR].admit(job_of(groups, recovery__timeout=timeout), print)
             assert all(join.result().token for join in joins)
         self.links = {node: link_of(each) for node, each in self.transports.items()}
-        stack.callback(self.abandon)
 
     def path(self, node, peer):
         return self.links[node]._switchboard.peers[peer].path
-
-    def abandon(self):
-        with ThreadPoolExecutor(len(self.links)) as pool:
-            list(pool.map(lambda each: each.abandon(KeyboardInterrupt()), self.transports.values()))
 
     def send(self, node, peer, step, size):
         values = torch.arange(size, dtype=torch.int32) + step
@@ -95,6 +108,7 @@ def network(groups=2, timeout=8, **options):
 
 @pytest.mark.parametrize("how", ["cut", "silent", "garbled"])
 @pytest.mark.parametrize(("sender", "peer"), [(-1, 1), (0, 1), extra(1, -1)])
+@in_a_child
 def test_messages_arrive_once_and_in_order_across_a_broken_connection(how, sender, peer):
     sizes = [300_000, 0, 1, 70_000]
     with network(direct=False) as net:
@@ -110,6 +124,7 @@ def test_messages_arrive_once_and_in_order_across_a_broken_connection(how, sende
         net.close()
 
 
+@in_a_child
 def test_neighbours_talk_directly_while_they_can_and_else_through_the_coordinator():
     def share_relayed(step):
         before = net.uplink.carried
@@ -130,6 +145,7 @@ def test_neighbours_talk_directly_while_they_can_and_else_through_the_coordinato
         net.close()
 
 
+@in_a_child
 def test_a_failure_overtakes_a_message_that_would_take_minutes():
     with network(1, rate=2e5) as net:
         net.send(0, COORDINATOR, 0, 10_000_000)
@@ -140,6 +156,7 @@ def test_a_failure_overtakes_a_message_that_would_take_minutes():
 
 
 @pytest.mark.extra
+@in_a_child
 def test_a_large_message_on_a_slow_link_is_not_taken_for_silence():
     with network(1, timeout=3, rate=1e5) as net:
         net.send(0, COORDINATOR, 0, 200_000)
@@ -148,6 +165,7 @@ def test_a_large_message_on_a_slow_link_is_not_taken_for_silence():
         net.close()
 
 
+@in_a_child
 def test_a_peer_that_stays_out_of_reach_is_named_at_both_ends():
     with network(1, timeout=1.5) as net:
         net.uplink.is_blocked = True
@@ -158,6 +176,7 @@ def test_a_peer_that_stays_out_of_reach_is_named_at_both_ends():
 
 
 @pytest.mark.extra
+@in_a_child
 def test_a_path_that_carries_only_small_packets_is_given_up():
     with network(1, timeout=3) as net, pytest.raises(PeerLostError, match="no data has got across"):
         net.uplink.largest = 1400
@@ -166,6 +185,7 @@ def test_a_path_that_carries_only_small_packets_is_given_up():
 
 
 @pytest.mark.extra
+@in_a_child
 def test_a_worker_that_holds_the_interpreter_is_not_taken_for_dead():
     def work():
         (worker := transport_to(port)).join(0)
@@ -184,6 +204,7 @@ def test_a_worker_that_holds_the_interpreter_is_not_taken_for_dead():
 
 
 @pytest.mark.filterwarnings("ignore:refused")
+@in_a_child
 def test_a_wrong_key_version_or_group_is_refused_by_name(monkeypatch):
     hello = handshake.hello
     with network(1) as net:
@@ -203,9 +224,9 @@ def test_a_wrong_key_version_or_group_is_refused_by_name(monkeypatch):
         net.close()
 
 
+@in_a_child
 def test_only_holders_of_the_key_reach_a_listener():
-    sockets = Sockets(KEY)
-    listener = Listener(sockets, (HOST, 0), 5)
+    listener = Listener(Sockets(KEY), (HOST, 0), 5)
 
     def send_with(own):
         with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
@@ -221,42 +242,51 @@ def test_only_holders_of_the_key_reach_a_listener():
             return list(listener.receive())
 
     assert (send_with(None), send_with(OTHER_KEY), send_with(KEY)) == ([], [], b"in")
-    sockets.close()
 
 
+@in_a_child
 def test_a_tunnel_that_leads_nowhere_is_not_blamed_on_the_key():
     near, far = free_ports(2)
     with Relay({near: far}), pytest.raises(FatalError, match=r"no coordinator .* a tunnel"):
         transport_to(near, patience=2).join(0)
 
 
+@in_a_child
 def test_a_new_process_for_a_dead_workers_group_ends_the_attempt_at_once():
     with network(1, timeout=1000) as net, ThreadPoolExecutor(1) as pool:
         net.send(0, COORDINATOR, 0, 1)
         net.expect(COORDINATOR, 0, 0, 1)
         net.uplink.is_blocked = True
         net.uplink.break_off("cut")
-        successor = transport_to(net.port)
-        joined = pool.submit(successor.join, 0)
-        with pytest.raises(PeerLostError, match="group0 died, and is back") as caught:
-            net.links[COORDINATOR].receive(60)
-        net.transports[COORDINATOR].abandon(caught.value)
-        net.uplink.is_blocked = False
-        (restarted := transport_to(net.port)).admit(job_of(1), print)
-        assert joined.result().token
-        with pytest.raises(PeerLostError, match="the coordinator has started again"):
-            net.links[0].receive(60)
-        net.transports |= {1: successor, 2: restarted}
+        near, later = free_ports(2)
+        with Relay({near: net.port}) as path:
+            joined = pool.submit(transport_to(near).join, 0)
+            with pytest.raises(PeerLostError, match="group0 died, and is back"):
+                net.links[COORDINATOR].receive(60)
+            for relay in (path, net.uplink):  # to the coordinator of the next attempt
+                relay.port_instead, relay.is_blocked = later, False
+            path.break_off("cut")
+            transport_to(later).admit(job_of(1), print)
+            assert joined.result().token
+            with pytest.raises(PeerLostError, match="the coordinator has started again"):
+                net.links[0].receive(60)
 
 
 def test_a_fork_does_not_keep_the_port():
-    sockets = Sockets(KEY)
-    port, (ready, told) = Listener(sockets, (HOST, 0), 5).port, os.pipe()
-    child = Child("a loader's worker", lambda: (os.write(told, b"!"), time.sleep(60)), fork=True)
-    os.read(ready, 1)
-    sockets.close()
+    def coordinator():
+        Listener(Sockets(KEY), (HOST, port), 5)
+        if not os.fork():  # a loader's worker, which lives on until the test ends
+            os.close(done)
+            os.write(told, b"!")
+            os.read(until_done, 1)
+            os._exit(0)
+
+    (port,), (ready, told), (until_done, done) = free_ports(1), os.pipe(), os.pipe()
+    child = Child("coordinator", coordinator, fork=True)
+    assert child.ended(wait=True) and os.read(ready, 1)
     socket.create_server((HOST, port)).close()
-    child.end()
+    for end in (ready, told, until_done, done):
+        os.close(end)
 
 
 def test_a_loopback_address_is_dialled_only_from_the_same_loopback(monkeypatch):

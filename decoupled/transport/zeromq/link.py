@@ -21,13 +21,14 @@ from decoupled.transport import codec
 from decoupled.transport.clock import AwakeClock
 from decoupled.transport.codec import Envelope, MalformedError
 from decoupled.transport.link import error_of
-from decoupled.transport.zeromq.sockets import Sockets, silence_allowed
+from decoupled.transport.zeromq.sockets import silence_allowed
 from decoupled.transport.zeromq.status import Commentary, Status
 from decoupled.transport.zeromq.switchboard import Switchboard
 
 _PREFIX = struct.Struct("<?I")  # whether it is an `Envelope`, and the size of its header
 # The switchboard needs the interpreter for each packet, and by default would wait 5 ms for it.
 _SWITCH_INTERVAL = 0.0005
+_FLUSH = 0.1  # seconds for the last acknowledgement to leave; without it a peer waits a little
 Aside = Status | Notice  # from a group's link to the coordinator's, and not for the node
 Record = Envelope | Aside
 
@@ -36,11 +37,11 @@ class TcpLink:
     """A node's links over tcp, which outlast their connections. It serves them from its creation
     on, so peers hear from a node that is still building its blocks."""
 
-    def __init__(self, sockets: Sockets, switchboard: Switchboard, commentary: Commentary) -> None:
+    def __init__(self, switchboard: Switchboard, commentary: Commentary) -> None:
         self.node, self.peers = switchboard.node, list(switchboard.peers)
         self.copier, self.commentary = Copier(torch.device("cpu")), commentary
         self.is_closed = False
-        self._sockets, self._switchboard = sockets, switchboard
+        self._switchboard = switchboard
         self._arrivals: SimpleQueue[Record | Exception] = SimpleQueue()
         self._readers = {peer: _Reader(self._arrivals.put) for peer in self.peers}
         self._sender = ThreadPoolExecutor(1)  # waits for a GPU's copies, so that the group need not
@@ -99,7 +100,7 @@ class TcpLink:
             time.sleep(0.005)
         self.is_closed = True
         switchboard.stop()
-        self._sockets.close()
+        time.sleep(_FLUSH)
         sys.setswitchinterval(self._switch_interval)
 
     def take_bytes(self, peer: int, data: memoryview) -> None:

@@ -23,14 +23,16 @@ from decoupled.transport.zeromq.security import CurveKey, Socket
 _PING = 0.25  # seconds between heartbeats, at most
 _BATCH = 64  # packets to read from one socket before the others have their turn
 # libzmq 4.3.5 aborts the process if a connection with heartbeats is reset while it is not being
-# read. Three things would stop the reading, so none is used: a limit on the incoming queue, a
-# linger on closing, and a monitor of protocol errors, which makes them look like a full queue.
+# read. Three things stop the reading. Two are never used: a limit on the incoming queue, and a
+# monitor of protocol errors, which makes them look like a full queue. The third is closing the
+# socket. A run's end is when peers reset their connections, so there the exit closes it.
 _EVENTS = (
     zmq.EVENT_CONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_CONNECT_RETRIED
 )
+_until_exit: list["Sockets"] = []
 _listening: set[int] = set()  # file descriptors
 
 
@@ -50,26 +52,22 @@ def silence_allowed(timeout: float) -> float:
 
 
 class Sockets:
-    """One process's ZeroMQ context, which admits only holders of the run's key."""
+    """One process's ZeroMQ context, which admits only holders of the run's key. It is never
+    closed, so it belongs in a process that ends with the attempt."""
 
     def __init__(self, key: CurveKey) -> None:
         self.key = key
         self._context: zmq.Context[Socket] = zmq.Context()
         self._authenticator = key.authenticator(self._context)
-        self.open: list[Listener | Dialler] = []
+        self._made: list[Socket] = []  # or the garbage collector would close them
+        _until_exit.append(self)
 
     def make(self, kind: int, silence: float) -> Socket:
-        made = self._context.socket(kind)
+        self._made.append(made := self._context.socket(kind))
         made.sndhwm = made.rcvhwm = 0  # each stream's window bounds the queues instead
         made.maxmsgsize, made.linger = handshake.MAX_BYTES, 0
         made.heartbeat_ivl, made.heartbeat_timeout = _ms(min(silence / 4, _PING)), _ms(silence)
         return made
-
-    def close(self) -> None:
-        for each in list(self.open):
-            each.close()
-        self._authenticator.stop()
-        self._context.term()
 
 
 class Listener:
@@ -83,13 +81,12 @@ class Listener:
             raise InputError("cannot listen on tcp://{}:{}: ".format(*address) + reason) from None
         server.setblocking(False)
         self.port: int = server.getsockname()[1]
-        self._sockets, self._descriptor = sockets, server.detach()
+        descriptor = server.detach()
         self.socket = sockets.make(zmq.ROUTER, silence)
-        self.socket.router_mandatory, self.socket.use_fd = True, self._descriptor
+        self.socket.router_mandatory, self.socket.use_fd = True, descriptor
         sockets.key.as_server(self.socket)
         self.socket.bind(f"tcp://{address[0]}:{self.port}")
-        _listening.add(self._descriptor)
-        sockets.open.append(self)
+        _listening.add(descriptor)
 
     def send(self, identity: bytes, packet: bytes) -> bool:
         """Returns whether that connection still exists."""
@@ -105,11 +102,6 @@ class Listener:
         """Identities and packets."""
         return ((parts[0], parts[1]) for parts in _waiting(self.socket))
 
-    def close(self) -> None:
-        _listening.discard(self._descriptor)
-        self.socket.close()
-        self._sockets.open.remove(self)
-
 
 class Dialler:
     """A DEALER socket, which keeps dialling one address.
@@ -121,7 +113,7 @@ class Dialler:
     def __init__(
         self, sockets: Sockets, address: Address, silence: float, setup: float, longest_pause: float
     ) -> None:
-        self._sockets, self._endpoint = sockets, "tcp://{}:{}".format(*address)
+        self._endpoint = "tcp://{}:{}".format(*address)
         self.socket = sockets.make(zmq.DEALER, silence)
         self.socket.immediate = True
         self.socket.connect_timeout = self.socket.handshake_ivl = _ms(setup)
@@ -131,7 +123,6 @@ class Dialler:
         self.handshake_seconds = 0.0  # of the last that succeeded
         self._last_event, self._last_at = 0, time.monotonic()
         self.socket.connect(self._endpoint)
-        sockets.open.append(self)
 
     def send(self, packet: bytes) -> bool:
         """Returns whether there is a connection."""
@@ -164,7 +155,6 @@ class Dialler:
         self.socket.disable_monitor()
         self.monitor.close(0)
         self.socket.close()
-        self._sockets.open.remove(self)
 
 
 def _waiting(source: Socket) -> Iterator[list[Any]]:

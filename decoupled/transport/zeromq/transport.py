@@ -69,25 +69,25 @@ class ZmqTransport(Transport):
 
     def admit(self, job: Job, note: Callable[[str], None]) -> Welcome:
         timeout, peers = job.config.recovery.timeout, job.topology.peers(COORDINATOR)
-        with self._new_sockets() as sockets:
-            listener = Listener(sockets, resolve(self._address), silence_allowed(timeout))
-            reception = rendezvous.Reception(listener, job, note if self.remote else _quiet)
-            welcome = reception.admit(self._address)
+        sockets = Sockets(self._key)
+        listener = Listener(sockets, resolve(self._address), silence_allowed(timeout))
+        reception = rendezvous.Reception(listener, job, note if self.remote else _quiet)
+        welcome = reception.admit(self._address)
         switchboard = Switchboard(COORDINATOR, peers, welcome.token, listener, {}, timeout)
         switchboard.on_hello = partial(reception.answer_late, switchboard)
-        self._link = TcpLink(sockets, switchboard, Commentary(job, switchboard, note))
+        self._link = TcpLink(switchboard, Commentary(job, switchboard, note))
         return welcome
 
     def join(self, group: int) -> Welcome:
         coordinator, doorway, note = resolve(self._address), self._doorway, self._note
         interface = addresses.interface_towards(coordinator)
-        with self._new_sockets() as sockets:
-            usual = silence_allowed(RecoveryConfig().timeout)  # the run's own is not known yet
-            listener = Listener(sockets, doorway.listens_on(interface), usual)
-            address, loopback = doorway.announcement(interface, listener.port)
-            hello = replace(handshake.hello(group), address=address, loopback=loopback)
-            welcome, setup = rendezvous.join(sockets, self._address, hello, self._patience, note)
-            job = welcome.job()
+        sockets = Sockets(self._key)
+        usual = silence_allowed(RecoveryConfig().timeout)  # the run's own is not known yet
+        listener = Listener(sockets, doorway.listens_on(interface), usual)
+        address, loopback = doorway.announcement(interface, listener.port)
+        hello = replace(handshake.hello(group), address=address, loopback=loopback)
+        welcome, setup = rendezvous.join(sockets, self._address, hello, self._patience, note)
+        job = welcome.job()
         timeout, peers = job.config.recovery.timeout, job.topology.peers(group)
         silence = silence_allowed(timeout)
         dial = partial(Dialler, sockets, silence=silence, setup=silence + 2 * setup)
@@ -96,7 +96,7 @@ class ZmqTransport(Transport):
             if target := _address_of(welcome.hellos[peer]):
                 diallers[peer] = dial(target, setup=timeout, longest_pause=_NEIGHBOUR_PAUSE)
         switchboard = Switchboard(group, peers, welcome.token, listener, diallers, timeout)
-        self._link = TcpLink(sockets, switchboard, Commentary(job, switchboard, note))
+        self._link = TcpLink(switchboard, Commentary(job, switchboard, note))
         blocks = len(job.topology.blocks(group)), len(job.topology.blocks())
         note(
             f"{name_of(group)}: joined the run on {welcome.hellos[COORDINATOR].host}, "
@@ -120,16 +120,6 @@ class ZmqTransport(Transport):
     def abandon(self, error: BaseException) -> None:
         if self._link and not self._link.is_closed:
             abandon(self._link, error)
-
-    @contextmanager
-    def _new_sockets(self) -> Iterator[Sockets]:
-        """They are closed only on an error. Otherwise the link takes them over."""
-        sockets = Sockets(self._key)
-        try:
-            yield sockets
-        except BaseException:
-            sockets.close()
-            raise
 
 
 def _address_of(neighbour: Hello) -> Address | None:
