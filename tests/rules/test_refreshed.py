@@ -7,10 +7,11 @@ import pytest
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import decoupled
 from decoupled.rules.refreshed import curvature
+from decoupled.seeds import generator
 from tests.helpers import bits, extra, run_groups, small, train
 from tests.rules.test_corrected import OWN_MODEL, SUPERVISED, X, Y, network, trained
 
@@ -49,6 +50,9 @@ def plainly_refreshed(lag, lam, steps):
                 flow[t].append(group(flow[t][-1]).detach())
             cross_entropy(groups[3](x := flow[t][3].clone().requires_grad_()), Y).backward()
             back[2][t] = x.grad
+            for k, h in enumerate(flow[0][1:] if t == 0 else ()):
+                signs = torch.from_numpy(generator(0, "nudge").choice([-1.0, 1.0], h.shape))
+                asked[k][1] = h, h + 0.02 * h.abs().mean() * signs
             for k in range(3 * (lam < 1)):
                 h = flow[t][k + 1].clone().requires_grad_()
                 cross_entropy(heads[k](h), Y).backward()
@@ -57,7 +61,8 @@ def plainly_refreshed(lag, lam, steps):
             if not 0 <= (b := t - lag * (3 - k)) < steps:
                 continue
             if b in asked[k]:
-                then, now, bend = asked[k][b]
+                then, now = asked[k][b]
+                bend = ((now - then) @ fisher[k] * (now - then)).sum()
                 rise = ((gradient_at(now, k, b) - gradient_at(then, k, b)) * (now - then)).sum()
                 sums[k] = 0.8 * sums[k] + torch.stack([rise, bend])
             x, h, g = flow[b][k].clone().requires_grad_(), flow[b][k + 1], back[k][b]
@@ -65,13 +70,9 @@ def plainly_refreshed(lag, lam, steps):
             fisher[k] = fisher[k] + max(0.05, 1 / (b + 1)) * (g.T @ g - fisher[k])
             curved = (now.detach() - h) @ fisher[k]
             if (b - k) % 16 == 1:
-                asked[k][t + 1] = h, now.detach(), (curved * (now.detach() - h)).sum()
+                asked[k][t + 1] = h, now.detach()
             whole = (g.norm() / curved.norm()).nan_to_num(0, 0)
-            factor = (
-                2.5 * (sums[k][0] / sums[k][1]).clamp(min=0)
-                if sums[k][1]
-                else whole * (t - b) / 100
-            )
+            factor = 2.5 * (sums[k][0] / sums[k][1]).clamp(min=0) if sums[k][1] else 0
             now.backward(lam * (g + min(factor, whole) * curved))
             back[k - 1][b] = x.grad / lam
         for parameter in nn.ModuleList([model, *heads]).parameters():
@@ -83,7 +84,9 @@ def plainly_refreshed(lag, lam, steps):
 
 @pytest.mark.parametrize("lam", [1, 0.5])
 def test_it_is_the_plain_formula(tmp_path, lam):
-    found = trained(tmp_path, REFRESHED | {"mixing.lambda_true": lam, "steps": 40}).model
+    in_order = decoupled.Supervised(DataLoader(TensorDataset(X, Y), 16))
+    settings = REFRESHED | {"mixing.lambda_true": lam, "steps": 40}
+    found = trained(tmp_path, settings, task=in_order).model
     expected = plainly_refreshed(lag=2, lam=lam, steps=40)
     torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=1e-9, rtol=0)
 

@@ -29,10 +29,15 @@ def from_rows(rows: Tensor, like: Tensor) -> Tensor:
     return rows.reshape(like.shape).to(like.dtype)
 
 
+def fits(state: State, rows: Tensor) -> bool:
+    """Whether there is a C, and for as many features as these rows have."""
+    return "matrix" in state and state["matrix"].shape[1] == rows.shape[1]
+
+
 def observe(state: State, g: Tensor, step: int) -> None:
     """Take in one batch's gradient. C is `unit`² times `matrix`, so that no square overflows."""
     features = g.shape[1]
-    if "matrix" not in state or state["matrix"].shape[1] != features:
+    if not fits(state, g):
         matrix = g.new_zeros(features if features <= WIDEST else RANK, features)
         state |= {"matrix": matrix, "unit": g.new_zeros(()), "seen": 0}
     state["seen"] += 1

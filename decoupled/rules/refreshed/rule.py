@@ -19,11 +19,12 @@ from decoupled.errors import InputError
 from decoupled.rules.refreshed import curvature
 from decoupled.rules.refreshed.curvature import as_rows, from_rows
 from decoupled.rules.rule import Recent, Rule
+from decoupled.seeds import generator
 from decoupled.tensors import Gradients, Named, Tensors
 
 ASK_EVERY = 16  # batches to a pair of second opinions, or four for each late group if that is more
 DECAY = 0.8  # of the sums that s is fitted from, for each pair
-FIRST_SHARE = 0.01  # of its gradient's norm, for each step of age: a correction until s is known
+NUDGE = 0.02  # of an output's mean size: the Δh of the first pair, before the group has moved
 LARGEST_SHARE = 1.0  # of its gradient's norm; beyond that, a linear estimate says little
 MIXED = 0.5  # λ, where there are heads; adapting it to a head's agreement learnt worse
 DEAREST_HEAD = 1.0  # a dearer head, as with a language model's read-out, is not worth its cost
@@ -33,7 +34,6 @@ class Change(NamedTuple):
     """What has become of one of a batch's outputs. The tensors are [rows, features]."""
 
     late: Tensor  # g
-    moved: Tensor  # Δh = h_now - h
     curved: Tensor  # Δh C / unit²
     unit: Tensor  # of C, as a float64 number
 
@@ -77,7 +77,7 @@ class Refreshed(Rule):
         place = self.place
         self._is_late = place.late_age > place.own_age and not place.is_last
         self._ask_every = max(ASK_EVERY, 4 * (place.groups - 1))
-        self.state = {"curvatures": {}}
+        self.state = {"curvatures": {}, "probed": False}
 
     def memory(self, steps: int) -> tuple[float, float]:
         return 1, 0  # the weights, once more, while a step writes the new ones
@@ -90,7 +90,12 @@ class Refreshed(Rule):
             own = _scaled(self.head_gradient(stash), 1 - self._lambda)
             (stash if self._is_late else stash.rerun()).backward(own)
         if self._is_late:
-            stash.notes |= {f"output {k}": h for k, h in _activations(stash).items()}
+            outputs = _activations(stash)
+            stash.notes |= {f"output {k}": h for k, h in outputs.items()}
+            if not self.state["probed"] and stash.wanted:
+                self.state["probed"] = True
+                nudged = (_nudged(h) if k in outputs else h for k, h in enumerate(stash.outputs))
+                self._ask_pair(stash, tuple(nudged))
             stash.forget()
         return ()
 
@@ -107,9 +112,16 @@ class Refreshed(Rule):
     def second_opinion(self, notes: Named, gradients: Gradients) -> None:
         """s = <g(h_now) - g(h), Δh> / <Δh C, Δh>. Both gradients are from the same weights
         downstream, or else the way that those adapt to Δh would hide the curvature."""
-        pairs = ((g, notes.get(f"direction {k}")) for k, g in enumerate(gradients))
-        slopes = [_dot(as_rows(g), d) for g, d in pairs if g is not None and d is not None]
-        sums = torch.stack([sum(slopes, 0 * notes["bend"]), notes["bend"]]).nan_to_num(0, 0, 0)
+        sums = notes["decay"].new_zeros(2)
+        for k, answer in enumerate(gradients):
+            state, direction = self.state["curvatures"].get(str(k), {}), notes.get(f"direction {k}")
+            if answer is not None and direction is not None and curvature.fits(state, direction):
+                g = as_rows(answer)
+                direction = direction * g.any(1, keepdim=True)
+                bend = (
+                    _dot(curvature.times(state, direction), direction) * state["unit"].double() ** 2
+                )
+                sums = sums + torch.stack([_dot(g, direction), bend / 2]).nan_to_num(0, 0, 0)
         self.state["sums"] = sums + notes["decay"] * self.state.get("sums", 0)
 
     def advise(self, recent: Recent) -> Iterator[str]:
@@ -135,9 +147,9 @@ class Refreshed(Rule):
         if not changes:
             return gradients
         if (stash.step - self.place.group) % self._ask_every == 1:
-            self._ask_pair(stash, outputs, changes)
+            self._ask_pair(stash, outputs)
         factor, refreshed = self._factor(list(changes.values())), list(gradients)
-        for k, (late, _, curved, unit) in changes.items():
+        for k, (late, curved, unit) in changes.items():
             refreshed[k] = from_rows(late + curved * (factor * unit.square()), outputs[k])
         return tuple(refreshed)
 
@@ -150,29 +162,28 @@ class Refreshed(Rule):
             )
         state, late = self.state["curvatures"].setdefault(str(number), {}), as_rows(g)
         curvature.observe(state, late, step)
-        # A row with no gradient is padding, and an infinite output is a mask.
-        moved = (as_rows(now) - as_rows(then)).nan_to_num_(0, 0, 0).mul_(late.any(1, keepdim=True))
-        return Change(late, moved, curvature.times(state, moved), state["unit"].double())
+        moved = _moved(then, now).mul_(late.any(1, keepdim=True))  # a row with no g is padding
+        return Change(late, curvature.times(state, moved), state["unit"].double())
 
-    def _ask_pair(self, stash: Stash, now: Tensors, changes: dict[int, Change]) -> None:
-        then = tuple(stash.notes.get(f"output {k}", h) for k, h in enumerate(now))
-        bend = _total(_dot(c.curved, c.moved) * c.unit.square() for c in changes.values())
-        for outputs, sign, decay in ((then, -1, DECAY), (now, 1, 1)):
-            notes = {f"direction {k}": sign * change.moved for k, change in changes.items()}
-            self.ask(stash, outputs, notes | {"bend": bend / 2, "decay": bend.new_full((), decay)})
+    def _ask_pair(self, stash: Stash, now: Tensors) -> None:
+        """About a batch's outputs as they were sent, and then about `now`."""
+        sent = {
+            k: stash.notes[key] for k in range(len(now)) if (key := f"output {k}") in stash.notes
+        }
+        moved = {f"direction {k}": _moved(h, now[k]) for k, h in sent.items()}
+        one = torch.ones((), dtype=torch.float64, device=now[0].device)
+        then = tuple(sent.get(k, h) for k, h in enumerate(now))
+        self.ask(stash, then, {name: -d for name, d in moved.items()} | {"decay": DECAY * one})
+        self.ask(stash, now, moved | {"decay": one})
 
     def _factor(self, changes: list[Change]) -> Tensor:
         """k, as a float64 number."""
         late = _total(_square(c.late) for c in changes)
         curved = _total(_square(c.curved) * c.unit**4 for c in changes)
         whole = (late / curved).sqrt().nan_to_num(0, 0, 0)  # gives a correction g's norm
-        factor = (
-            min(FIRST_SHARE * self.place.late_age, LARGEST_SHARE / 2) * whole * (self._damping > 0)
-        )
-        if "sums" in self.state:
-            rise, bend = self.state["sums"]
-            factor = torch.where(bend > 0, self._damping * (rise / bend).clamp(min=0), factor)
-        factor = factor.minimum(LARGEST_SHARE * whole)
+        rise, bend = self.state["sums"] if "sums" in self.state else whole.new_zeros(2)
+        fitted = (rise / bend).nan_to_num(0, 0, 0).clamp(min=0)
+        factor = (self._damping * fitted).minimum(LARGEST_SHARE * whole)
         self.metrics["correction"] = (factor / whole).nan_to_num(0)
         return factor
 
@@ -183,6 +194,16 @@ def _activations(stash: Stash) -> dict[int, Tensor]:
     given = {x.data_ptr() for x in (*inputs, *stash.weights().values())}
     real = {k: h for k, h in enumerate(stash.outputs) if h.is_floating_point() and h.numel()}
     return {k: h for k, h in real.items() if h.data_ptr() not in given}
+
+
+def _moved(then: Tensor, now: Tensor) -> Tensor:
+    """Δh = h_now - h, as rows. An infinite output is a mask, and does not move."""
+    return (as_rows(now) - as_rows(then)).nan_to_num_(0, 0, 0)
+
+
+def _nudged(h: Tensor) -> Tensor:
+    signs = torch.from_numpy(generator(0, "nudge").choice([-1.0, 1.0], h.shape)).to(h)
+    return h + NUDGE * h.nan_to_num(0, 0, 0).abs().mean() * signs
 
 
 def _scaled(gradients: Gradients, factor: float) -> Gradients:
