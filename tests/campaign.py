@@ -1,4 +1,4 @@
-"""The fault campaign: `python -m tests.campaign [--faults 240] [--seed 0]`.
+"""The fault campaign: `python -m tests.campaign [--faults 320] [--seed 0]`.
 
 It breaks the connections of real runs, and kills or freezes their processes. Each run must end with
 the bits of an unbroken one, restart once for each lost process and never for a connection, redo at
@@ -276,7 +276,7 @@ def draw_faults(runtime, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=240)
+    parser.add_argument("--faults", type=int, default=320)
     parser.add_argument("--seed", type=int, default=0)
     arguments, records = parser.parse_args(), []
     torch.set_num_threads(1)
