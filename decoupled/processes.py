@@ -54,6 +54,13 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
 
 
+def map_large_tensors() -> None:
+    """Give each tensor of a megabyte or more pages of its own, which go back to the system with
+    it. On the heap, the gaps between such tensors come to more than the tensors."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 1 << 20)
+
+
 def return_freed_memory() -> None:
     """For the buffers of a checkpoint, which no step will use again."""
     if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):

@@ -10,6 +10,16 @@ from decoupled.tensors import Tensors, call_argument
 Unflatten = Callable[[Tensors], Any]
 
 
+class Footprint(NamedTuple):
+    """The bytes that a block of a user's model takes, with a batch like the task's example."""
+
+    trained: int  # of its weights
+    frozen: Mapping[str, int]  # of its other weights and its buffers, by name
+    graph: int  # what a forward pass keeps, its outputs included
+    output: int
+    constant: int  # what a forward pass keeps besides, whatever the batch
+
+
 @dataclass(frozen=True)
 class Plan:
     name: str
@@ -20,6 +30,8 @@ class Plan:
     repeats: bool = False  # its outputs have the shapes of its inputs
     # Its trained embedding tables, each with whether it only looks up the model's inputs there.
     tables: Mapping[str, bool] = field(default_factory=dict, kw_only=True)
+    outputs: int = field(default=0, kw_only=True)  # numbers for each sample, if it has no footprint
+    footprint: Footprint | None = field(default=None, kw_only=True)
 
     @property
     def cost(self) -> float:

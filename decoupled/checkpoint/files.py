@@ -1,12 +1,16 @@
 """Files that are written whole or not at all, and whose failures take one clear line."""
 
 import json
+import mmap
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+
+import torch
+from torch import Tensor
 
 from decoupled.errors import FatalError, InputError
 
@@ -28,10 +32,10 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_whole(path: Path, data: bytes | memoryview | str) -> None:
-    _write_pieces(path, [data.encode() if isinstance(data, str) else data])
+    write_pieces(path, [data.encode() if isinstance(data, str) else data])
 
 
-def _write_pieces(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
+def write_pieces(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -42,6 +46,12 @@ def _write_pieces(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def mapped(file: BinaryIO) -> Tensor:
+    """The bytes of a file that is not empty. They take no memory of this process's own."""
+    contents = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+    return torch.frombuffer(contents, dtype=torch.uint8)
 
 
 def write_json(path: Path, value: object) -> None:
@@ -95,7 +105,7 @@ def keep_lines(path: Path, before: int, warn: Warn) -> None:
     """Leave a log with its whole lines from before that step."""
     if path.exists():
         kept = (line for line in iter_lines(path, warn) if line["step"] < before)
-        _write_pieces(path, (f"{json.dumps(line)}\n".encode() for line in kept))
+        write_pieces(path, (f"{json.dumps(line)}\n".encode() for line in kept))
 
 
 def _parsed(text: bytes) -> dict[str, Any] | None:

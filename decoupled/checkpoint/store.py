@@ -14,9 +14,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
-import psutil
 
-from decoupled.checkpoint.files import read_json, sync_folder, write_json, write_whole, writing
+from decoupled.checkpoint.files import (
+    mapped,
+    read_json,
+    sync_folder,
+    write_json,
+    write_whole,
+    writing,
+)
 from decoupled.checkpoint.migrations import from_format_1, from_format_2
 from decoupled.config.keys import KEYS, Settings, differences
 from decoupled.errors import InputError
@@ -27,6 +33,7 @@ from decoupled.pipeline.topology import Topology
 FORMAT = 3
 PARTIAL = ".step.partial"
 _WRITERS = 4  # files written at once, so that their waits for the disk overlap
+_MAPPED_FROM = 4 << 20  # bytes; a larger file is not read into memory
 _FREE_SECTIONS = ("schedule.", "runtime.", "checkpoint.", "recovery.", "log.", "emulate.")
 
 
@@ -134,14 +141,15 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     for name, (size, checksum) in manifest.files.items():
         path = folder / f"{name}.safetensors"
         try:
-            if path.stat().st_size != size or size > psutil.virtual_memory().total:
+            if path.stat().st_size != size:
                 raise InputError(f"{path} has {path.stat().st_size} bytes, not {size}")
-            data = path.read_bytes()
+            with path.open("rb") as file:
+                data = mapped(file) if size > _MAPPED_FROM else as_tensor(file.read())
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-        if zlib.crc32(data) != checksum:
+        if zlib.crc32(data.numpy().data) != checksum:
             raise InputError(f"{path} fails its checksum")
-        files[name] = as_tensor(data)
+        files[name] = data
     if manifest.format == 1:
         from_format_1(files, Topology(manifest.split), manifest.step)
         manifest.batches = manifest.step

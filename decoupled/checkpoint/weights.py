@@ -6,16 +6,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from decoupled.checkpoint.files import write_whole
+from decoupled.checkpoint.files import write_pieces
 from decoupled.checkpoint.store import Checkpoint
 from decoupled.errors import InputError
-from decoupled.pipeline.serialisation import unpack_state
-from decoupled.tensors import Named
+from decoupled.pipeline.serialisation import safetensors_pieces, unpack_state
+from decoupled.tensors import Named, map_tensors
 
 FORMAT = 1
 _PAIRS = "/real and imaginary"
@@ -41,7 +40,8 @@ def write_weights(path: Path, blocks: dict[str, dict[str, Named]], step: int) ->
     # safetensors has no complex128, so such a tensor is stored as pairs of real numbers.
     stored = {k: x for k, x in tensors.items() if x.dtype is not torch.complex128}
     stored |= {k + _PAIRS: torch.view_as_real(x) for k, x in tensors.items() if k not in stored}
-    write_whole(path, safetensors.torch.save(stored, {k: str(v) for k, v in metadata.items()}))
+    pieces = safetensors_pieces(stored, {key: str(value) for key, value in metadata.items()})
+    write_pieces(path, (piece.numpy().data for piece in pieces))
     values = (tensor for kinds in blocks.values() for tensor in kinds.get("values", {}).values())
     return {"weights_sha256": sha256(values), "weights_crc32": checksum}
 
@@ -69,7 +69,7 @@ def weights_in(checkpoint: Checkpoint) -> Blocks:
     """They lack the gradients that were in flight."""
     blocks: Blocks = {}
     for name, data in checkpoint.files.items():
-        state = unpack_state(data, dict[str, Any])
+        state = unpack_state(data, dict[str, Any], copy=False)
         if name == "task":
             found = state.get("statistics")
         elif name == "loss":
@@ -78,7 +78,7 @@ def weights_in(checkpoint: Checkpoint) -> Blocks:
             found = "buffers" in state and state["weights"]["values"] | state["buffers"]
             found = found and found | state.get("extra", {})
         if found:
-            blocks[name] = found
+            blocks[name] = map_tensors(Tensor.clone, found)
     return blocks
 
 

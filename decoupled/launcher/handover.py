@@ -18,6 +18,7 @@ from decoupled.blocks.frozen import hash_of
 from decoupled.capture.mapping import ALIGNMENT
 from decoupled.config.factories import LENT, is_lent
 from decoupled.errors import InputError, RunError
+from decoupled.launcher.memory import Needs, check_group
 from decoupled.launcher.parcel import PYTHON, Description, Objects, Offer, Parcel, tensors_of
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import Job
@@ -68,6 +69,7 @@ def taken_over(job: Job, link: Link) -> Iterator[None]:
     config, before = job.config, dict(LENT)
     origin = ModelSource(config.model.kind, config.seed, config.runtime)
     offer = msgspec.msgpack.decode(as_bytes(_next_file(link).data), type=Offer)
+    check_group(Needs(offer.memory), config.runtime, name_of(link.node))
     lent, model, cutting = _objects(offer, link)
     if model is None:
         model = model_from_factory(origin.kind, origin.seed)

@@ -1,6 +1,5 @@
 """Refuse sizes that cannot fit, before any of the memory is taken."""
 
-import math
 from collections import Counter
 from typing import NoReturn
 
@@ -9,9 +8,11 @@ import torch
 from decoupled.blocks.signature import Signature
 from decoupled.config import Config
 from decoupled.config.resolution import with_controller
+from decoupled.config.sections.runtime import RuntimeConfig
 from decoupled.errors import InputError
 from decoupled.launcher.children import can_fork
 from decoupled.launcher.devices import gpu_count, spans_machines
+from decoupled.launcher.forecast import forecast
 from decoupled.launcher.limits import address_space_left, shared_memory_limit
 from decoupled.networks.planning import plan_network
 from decoupled.pipeline.job import Job, Outline
@@ -22,7 +23,6 @@ from decoupled.tasks.task import Task
 
 # In bytes, and on the low side: what is refused must be sure not to fit.
 _FORK, _SPAWN, _SAMPLE = 20 << 20, 150 << 20, 48
-_COPIES = 4  # of each weight: itself, its gradient and Adam's two moments
 _MANY_LAYERS = 100  # from here on a built-in network's split is even, and slow to find
 _MOST_CUTS = 2 * 10**9  # groups × layers², which is what finding it takes
 Needs = Counter[str]  # bytes, by the settings that would lower them
@@ -42,14 +42,14 @@ def check_sizes(config: Config, task: Task) -> None:
     shares = [plans[len(plans) * g // count : len(plans) * (g + 1) // count] for g in range(count)]
     if runtime.split:
         return
-    topology, timing = Topology(tuple(map(len, shares))), (task.late_targets, task.chunked)
-    outline = Outline(topology, signature, task.loss, *timing, task.batches)
-    check_memory(Job(with_controller(config, not task.late_targets), outline), task)
     if count * len(plans) ** 2 > _MOST_CUTS and count < len(plans):
         raise InputError(
             f"balancing model.layers = {config.model.layers} over runtime.groups = {count} would "
             "take minutes; give runtime.split"
         )
+    topology, timing = Topology(tuple(map(len, shares))), (task.late_targets, task.chunked)
+    outline = Outline(topology, signature, task.loss, *timing, task.batches)
+    check_memory(Job(with_controller(config, not task.late_targets), outline), task)
 
 
 def check_samples(task: Task, samples: int, setting: str) -> None:
@@ -61,7 +61,7 @@ def check_samples(task: Task, samples: int, setting: str) -> None:
 
 def check_memory(job: Job, task: Task) -> None:
     config, runtime = job.config, job.config.runtime
-    needs = [_needs(job, task, group) for group in job.topology.groups]
+    needs = [needs_of(job, task, group) for group in job.topology.groups]
     largest, is_spread = max(needs, key=Counter.total), spans_machines(runtime)
     together = largest if is_spread else sum(needs, Needs())
     processes = Needs({f"task.workers = {config.task.workers}": _FORK * config.task.workers})
@@ -81,27 +81,21 @@ def check_memory(job: Job, task: Task) -> None:
             _refuse(needed, available, "this run")
 
 
-def _needs(job: Job, task: Task, group: int) -> Needs:
-    config, signature, plans = job.config, job.outline.signature, job.plans(group)
-    model, lag, groups = config.model, config.schedule.lag, config.runtime.groups
-    size = getattr(torch, config.runtime.dtype).itemsize
-    copied = [
-        job.network.plans[n] for numbers in job.local_heads[group : group + 1] for n in numbers
-    ]
-    # A dataset's batch is no larger than the dataset, and its example is a whole one.
-    rows = signature.shapes[0][0] if isinstance(task, SupervisedTask) else config.task.batch
-    inputs = sum(math.prod(shape[1:]) for shape in signature.shapes) * (group == 0)
-    row = rows * task.length * size
-    batch = (inputs + sum(plan.activations for plan in plans)) * row
-    weights = sum(plan.parameters for plan in plans) * size
-    head = sum(_COPIES * plan.parameters * size + plan.activations * row for plan in copied)
-    in_flight = min(
-        (schedule := job.schedule(group)).ages.late + schedule.together - 1,
-        config.steps * task.batches,
-    )
-    is_plain = group == job.topology.last and job.rule.has_head  # it follows the loss at once
-    copies, graphs = (in_flight, in_flight) if is_plain else job.rule.memory(in_flight)
+def check_group(needs: Needs, runtime: RuntimeConfig, who: str) -> None:
+    """On the machine of a group that the coordinator did not start."""
+    if gpus := gpu_count(runtime):
+        available = float(
+            max(torch.cuda.get_device_properties(k).total_memory for k in range(gpus))
+        )
+    else:
+        available = min(shared_memory_limit(), address_space_left())
+    if needs.total() > available:
+        _refuse(needs, available, who)
 
+
+def needs_of(job: Job, task: Task, group: int) -> Needs:
+    config, expected = job.config, forecast(job, task, group)
+    model, lag, groups = config.model, config.schedule.lag, config.runtime.groups
     is_own = ":" in model.kind
     network = (
         "the model's size"
@@ -114,9 +108,9 @@ def _needs(job: Job, task: Task, group: int) -> Needs:
     stashes = f"schedule.lag = {lag}, runtime.groups = {groups}"
     return Needs(
         {
-            network: weights * _COPIES + head,
-            f"{samples}, {network}": batch,
-            f"{stashes}, {samples}, {network}": round(copies * weights + graphs * batch),
+            network: expected.frozen + expected.trained + expected.head,
+            f"{samples}, {network}": expected.batch,
+            f"{stashes}, {samples}, {network}": expected.in_flight,
         }
     )
 

@@ -28,6 +28,7 @@ from decoupled.config.factories import LENT, is_lent
 from decoupled.config.keys import settings_of
 from decoupled.errors import InputError
 from decoupled.launcher.devices import spans_machines
+from decoupled.launcher.memory import needs_of
 from decoupled.losses.supervised import LENT_CRITERION, SupervisedLoss
 from decoupled.pipeline.job import Job
 from decoupled.splitting.custom import Source, source_of
@@ -66,6 +67,7 @@ class Offer(Struct, frozen=True):
     tensors: dict[str, Description] = {}
     needed: tuple[str, ...] = ()  # of those, by this group
     is_mapped: bool = False  # whether the model's factory maps them from files, taking no memory
+    memory: dict[str, int] = {}  # the group's `Needs`
 
 
 @dataclass
@@ -106,6 +108,7 @@ def make_parcel(job: Job, task: Task) -> Parcel | None:
                 is_optional=not (lent or is_lent(job.config.model.kind)),
                 tensors=described,
                 needed=tuple(needed),
+                memory=dict(needs_of(job, task, group)),
                 is_mapped=any(files.place_of(tensors[name]) for name in needed),
             )
         )

@@ -26,7 +26,7 @@ from decoupled.launcher.children import can_fork
 from decoupled.launcher.costs import measure_blocks
 from decoupled.launcher.devices import device_of, spans_machines
 from decoupled.launcher.memory import check_memory, check_sizes
-from decoupled.launcher.parcel import make_parcel
+from decoupled.launcher.parcel import has_handover, make_parcel
 from decoupled.launcher.run import Run, placement
 from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
@@ -54,7 +54,8 @@ def prepare(config: Config, folder: RunFolder, callback: Callback, judge: Observ
     lean = not saved.step or LEAN in saved.identity.model  # batches in flight must still fit
     with reporting_to(callback.note):
         job, data = make_job(config, task, lean=lean), data_fingerprint(task)
-    check_memory(job, task)
+    if not (spans_machines(config.runtime) and has_handover(job)):  # else each group checks its own
+        check_memory(job, task)
     identity = Identity(model_fingerprint(job), data, *placement(job.config))
     if saved.step:
         _require_same_run(saved, identity, job)

@@ -29,6 +29,7 @@ from decoupled.launcher.signals import Interruption
 from decoupled.pipeline.node import Node, Send
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.topology import COORDINATOR, name_of
+from decoupled.processes import map_large_tensors
 from decoupled.splitting.custom import forget_model
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from decoupled.transport.distributed.transport import TorchTransport
@@ -93,6 +94,7 @@ def _serve(index: int, transport: Transport, welcome: Welcome) -> None:
     if spans_machines(runtime):
         _warn_of_unusable_gpus(runtime, f"{name_of(index)} is ")
     prepare_process(runtime.threads, device)
+    _spare_memory(job.config)
 
     def make(send: Send, profiler: Profiler) -> Node:
         if has_handover(job):
@@ -121,6 +123,12 @@ def rank_group(index: int, rendezvous: Rendezvous) -> Path:
     return group(index, TorchTransport(lambda _: rendezvous))
 
 
+def _spare_memory(config: Config) -> None:
+    """A user's model may be split because it is large. The built-in ones prefer speed."""
+    if ":" in config.model.kind:
+        map_large_tensors()
+
+
 def _warn_of_unusable_gpus(runtime: RuntimeConfig, who: str = "") -> None:
     if fault := runtime.device == "auto" and gpu_fault():
         warnings.warn(f"{who}running on the CPU, since {fault}", stacklevel=1)
@@ -132,6 +140,7 @@ def _transport_class(config: Config) -> type[Transport]:
 
 def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool]) -> None:
     prepare_process(1)
+    _spare_memory(run.job.config)
     welcome = transport.admit(run.job, run.callback.note)
     pids = {node: hello.pid for node, hello in welcome.hellos.items()}
     # A resume under another split or lag first finishes, in this process, what was in flight.

@@ -10,6 +10,7 @@ import torch
 
 from decoupled.checkpoint.files import iter_lines, tell, write_json
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.spool import Spool
 from decoupled.checkpoint.store import Checkpoint, Identity
 from decoupled.config import Config, changed
 from decoupled.config.keys import KEYS, build, differences, merge, settings_of
@@ -142,5 +143,11 @@ class Run:
             old = remake(build(merge(now, kept | {"schedule.order": "fixed"})))
             if old.topology.split != start.split:
                 old = remake(changed(old.config, {"runtime.split": start.split}))
-            simulate({COORDINATOR: partial(Flush, old, start), **all_groups(old)}, old.config)
+            simulate(
+                {
+                    COORDINATOR: partial(Flush, old, start, Spool(self.folder.path)),
+                    **all_groups(old),
+                },
+                old.config,
+            )
         return start

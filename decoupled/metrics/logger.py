@@ -13,6 +13,7 @@ import torch
 
 from decoupled.checkpoint.files import iter_lines, writing
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.checkpoint.spool import Spool
 from decoupled.checkpoint.store import Checkpoint, write_checkpoint
 from decoupled.config.keys import settings_of
 from decoupled.errors import FatalError, InputError
@@ -54,6 +55,7 @@ class Logger:
         self.last_wanted = 0  # the step whose row asked for the end
         self._job, self._folder, self._facts, self._callbacks = job, folder, facts, callbacks
         self._progress, self._judge, self._begin = start.progress, judge, begin
+        self.spool = Spool(folder.path)
         self._is_written = False  # the last step's line
         self._clock: Callable[[], float] = float
         self._origin = 0.0
@@ -157,7 +159,8 @@ class Logger:
             blocks = self._job.block_names()
             names = [*blocks, *sorted(weights.keys() - blocks)]
             digests = self._folder.write_weights(
-                {name: unpack_state(weights[name], dict[str, Named]) for name in names}, self.step
+                {name: unpack_state(weights[name], dict[str, Named], copy=False) for name in names},
+                self.step,
             )
         if self._job.config.log.timeline:
             spans = {"coordinator": own.spans} | {name_of(g.group): g.spans for g in groups}

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
 
 from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.plan import Network, Plan
@@ -68,6 +67,7 @@ def _dense(model: ModelConfig, inputs: int, outputs: int) -> list[Plan]:
             (a + 1) * b,
             a + b,
             repeats=a == b,
+            outputs=b,
         )
         for name, a, b in zip(names, sizes, sizes[1:], strict=False)
     ]
@@ -81,11 +81,16 @@ def _reference(model: ModelConfig, signature: Signature) -> list[Plan]:
         )
     rows = shape[0] if model.kind in ("transformer", "residual-gru") else 1
 
-    def plan(name: str, make: Callable[..., nn.Module], *sizes: int, **rest: Any) -> Plan:
+    # The numbers that a forward pass keeps, in widths for each row.
+    kept = {reference.CausalLayer: 17, reference.Residual: 5, reference.Memory: 12}
+
+    def plan(name: str, make: Any, *sizes: int, **rest: Any) -> Plan:
         with torch.device("meta"):
             count = sum(parameter.numel() for parameter in make(*sizes).parameters())
         build = partial(reference.build, make=partial(make, *sizes))
-        return Plan(name, build, count, 16 * rows * width, **rest)
+        outputs = rows * sizes[-1]
+        activations = kept.get(make, 2) * rows * width + outputs * (make not in kept)
+        return Plan(name, build, count, activations, outputs=outputs, **rest)
 
     names = [f"layer{k}" for k in range(model.layers)]
     if model.kind == "residual-sparse":
@@ -143,4 +148,11 @@ def _neurons(
 ) -> Plan:
     height = model.slots * (model.neuron_dim + 1)
     kept = model.width * (height + 4 * model.neuron_dim)
-    return Plan(f"layer{number}", build, height * (reads + model.width), kept, repeats=number > 0)
+    return Plan(
+        f"layer{number}",
+        build,
+        height * (reads + model.width),
+        kept,
+        repeats=number > 0,
+        outputs=model.width * model.neuron_dim,
+    )

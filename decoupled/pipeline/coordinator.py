@@ -37,11 +37,22 @@ class Snapshot:
     files: Files = field(default_factory=dict)
 
 
+class Gatherer(Protocol):
+    """Puts together the files that groups send in pieces."""
+
+    def add(self, name: str, piece: Tensor) -> None: ...
+
+    def take(self) -> Files: ...
+
+
 class Recorder(Protocol):
     """Where the coordinator's results go."""
 
     @property
     def start(self) -> Snapshot: ...
+
+    @property
+    def spool(self) -> Gatherer: ...
 
     @property
     def is_scored(self) -> bool:
@@ -80,10 +91,19 @@ class Recorder(Protocol):
 class Controlling(Node):
     """The orders that go to all groups. Each is given with no batch on its way forward."""
 
-    def __init__(self, job: Job, start: Snapshot, send: Send, profiler: Profiler) -> None:
+    def __init__(
+        self, job: Job, start: Snapshot, spool: Gatherer, send: Send, profiler: Profiler
+    ) -> None:
         super().__init__(send, profiler)
+        self._spool = spool
         self.job, self.start, self.groups = job, start, job.topology.groups
         self.step, self.batches = start.step, start.batches
+
+    def deliver(self, message: m.Message) -> None:
+        if isinstance(message, m.File):
+            self._spool.add(message.name, message.data)
+        else:
+            super().deliver(message)
 
     def begin(self, order: Order | None = None) -> Waiting[None]:
         for group in self.groups:
@@ -103,7 +123,7 @@ class Controlling(Node):
             self.send(group, message(group))
         for _ in self.groups:
             yield from self.expect(m.Done)
-        return {file.name: file.data for file in self.inbox.pop(m.File, ())}
+        return self._spool.take()
 
     def stop(self) -> Waiting[list[m.Usage]]:
         for group in self.groups:
@@ -147,7 +167,7 @@ class Coordinator(Controlling):
         send: Send,
         profiler: Profiler,
     ) -> None:
-        super().__init__(job, recorder.start, send, profiler)
+        super().__init__(job, recorder.start, recorder.spool, send, profiler)
         self._task, self._recorder, self._interrupted = task, recorder, interrupted
         self._steps: list[_Step] = []
         self._unanswered: set[int] = set()  # batches of `Learn`, whose loss is still to come

@@ -21,7 +21,7 @@ from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import Readback
 from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore
 from decoupled.pipeline.schedule import Due
-from decoupled.pipeline.serialisation import pack_state, unpack_state
+from decoupled.pipeline.serialisation import state_pieces, unpack_state
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.pipeline.update import Updater
 from decoupled.processes import return_freed_memory
@@ -299,9 +299,10 @@ class Group(Node):
         files = {file.name: file.data for file in self.inbox.pop(m.File, ())}
         self.step = self.forwarded = self._began.step
         self.flight.applied = Due(self.step, self.step, self.step)
+        is_new = self._rule_file not in files
         restore(self._saved, files, self.device)
         self.tables.resume()
-        if (head := self.rule.head) and self._rule_file not in files:
+        if (head := self.rule.head) and is_new:
             names = files.keys() & {block.name for block in head.blocks}
             head.start_from({n: unpack_state(files[n], BlockState, self.device) for n in names})
         self.send(COORDINATOR, m.Done(self.step))
@@ -333,8 +334,9 @@ class Group(Node):
 
     def _send_files(self, step: int, states: dict[str, Any]) -> None:
         for name, state in states.items():
-            if state:
-                self.send(COORDINATOR, m.File(step, name, pack_state(state, name, step)))
+            # Nothing changes a state until the coordinator has had all of it.
+            for piece in state_pieces(state, name, step) if state else ():
+                self.send(COORDINATOR, m.File(step, name, piece))
         self.send(COORDINATOR, m.Done(step))
 
     def _send_up(self, message: m.Message) -> None:

@@ -104,7 +104,7 @@ class Targets(_Message, frozen=True):
 
 
 class File(_Message, frozen=True):
-    """A piece of a checkpoint, in either direction."""
+    """A checkpoint's file for a group. From a group, it is the next piece of one."""
 
     name: str
     data: Tensor

@@ -29,11 +29,13 @@ class Saved(Protocol):
     def restore(self, state: Any) -> None: ...
 
 
-def restore(parts: Mapping[str, Saved], files: Mapping[str, Tensor], device: torch.device) -> None:
-    """Each part that has a file, in order."""
+def restore(parts: Mapping[str, Saved], files: dict[str, Tensor], device: torch.device) -> None:
+    """Each part that has a file, in order. The files are taken out, to free them one by one."""
     for name, part in parts.items():
         if name in files:
-            part.restore(unpack_state(files[name], get_type_hints(part.restore)["state"], device))
+            part.restore(
+                unpack_state(files.pop(name), get_type_hints(part.restore)["state"], device)
+            )
 
 
 class SavedRule:

@@ -1,7 +1,13 @@
-"""States and weights as safetensors, in memory. Nothing is ever pickled."""
+"""States and weights as safetensors, in memory. Nothing is ever pickled.
+
+The safetensors library would copy a whole state two or three times, so a file is made of pieces
+that are the tensors' own memory, and is read through views.
+"""
 
 import json
 import warnings
+from collections.abc import Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 import msgspec
@@ -11,11 +17,13 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from decoupled.errors import FatalError, InputError
-from decoupled.tensors import dense, packed
+from decoupled.tensors import Named, dense, packed
 
 T = TypeVar("T")
 _CPU = torch.device("cpu")
 _TREE, _TENSOR = "tree", "$tensor"
+_LENGTH = 8  # the bytes that give the header's length, which is a multiple of this too
+_SMALL = 1 << 18  # bytes; smaller pieces are joined, since each may become a message
 
 
 def as_tensor(data: bytes) -> Tensor:
@@ -29,20 +37,43 @@ def as_bytes(data: Tensor) -> bytes:
     return data.numpy().tobytes()
 
 
-def pack_state(state: object, name: str, step: int) -> Tensor:
-    """Each tensor is stored flat, under its path. One more, `tree`, is the JSON of the rest."""
-    tensors: dict[str, Tensor] = {}
-    seen: set[int] = set()
+def safetensors_pieces(tensors: Named, metadata: Mapping[str, str] | None = None) -> list[Tensor]:
+    """A safetensors file, as flat bytes to be written in turn. The tensors must be contiguous."""
+    header: dict[str, Any] = {"__metadata__": metadata} if metadata else {}
+    contents, end = [], 0
+    # With the widest numbers first, each tensor begins at a multiple of its numbers' size.
+    for name, tensor in sorted(tensors.items(), key=lambda item: -item[1].itemsize):
+        span = end, (end := end + tensor.nbytes)
+        header[name] = {
+            "dtype": _code_of(tensor.dtype),
+            "shape": tensor.shape,
+            "data_offsets": span,
+        }
+        contents.append(packed(tensor).view(torch.uint8))
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % _LENGTH)
+    runs = [[as_tensor(len(text).to_bytes(_LENGTH, "little") + text)]]
+    for piece in contents:
+        if len(piece) < _SMALL and len(runs[-1][-1]) < _SMALL:
+            runs[-1].append(piece)
+        else:
+            runs.append([piece])
+    return [torch.cat(run) if run[1:] else run[0] for run in runs]
+
+
+def state_pieces(state: object, name: str, step: int) -> list[Tensor]:
+    """Each tensor is stored flat, under its path. One more, `tree`, is the JSON of the rest.
+
+    The pieces share the state's memory, so it must not change until they have been used.
+    """
+    tensors: Named = {}
 
     def strip(node: Any, path: str) -> Any:
         if isinstance(node, Tensor):
             node = dense(node)
-            flat = packed(node.resolve_conj()).cpu()
+            flat = packed(node.resolve_conj().resolve_neg()).cpu()
             is_split = flat.dtype is torch.complex128  # which safetensors does not know
-            flat = torch.view_as_real(flat) if is_split else flat
-            address = flat.untyped_storage().data_ptr()
-            tensors[path] = flat.clone() if address in seen else flat  # safetensors refuses aliases
-            seen.add(address)
+            flat = tensors[path] = torch.view_as_real(flat) if is_split else flat
             if flat.is_floating_point() and not flat.sum().isfinite():
                 # Weights must be finite. Anything else may be a mask, with infinities in it.
                 spoilt = ~flat.isfinite() if "/values/" in path else flat.isnan()
@@ -59,13 +90,23 @@ def pack_state(state: object, name: str, step: int) -> Tensor:
         return node
 
     tree = json.dumps(strip(state, ""))
-    return as_tensor(safetensors.torch.save({**tensors, _TREE: as_tensor(tree.encode())}))
+    pieces = safetensors_pieces({**tensors, _TREE: as_tensor(tree.encode())})
+    tensors.clear()  # `strip` refers to itself, and so would hold them until the next collection
+    return pieces
 
 
-def unpack_state(data: Tensor, kind: type[T], device: torch.device = _CPU) -> T:
+def pack_state(state: object, name: str, step: int) -> Tensor:
+    return torch.cat(state_pieces(state, name, step))
+
+
+def unpack_state(
+    data: Tensor, kind: type[T], device: torch.device = _CPU, *, copy: bool = True
+) -> T:
+    """Without `copy`, the tensors are views of the data, and are only to be read."""
+
     def fill(node: Any) -> Any:
         if isinstance(node, dict) and _TENSOR in node:
-            flat = tensors[node[_TENSOR]].to(device, copy=True)
+            flat = tensors[node[_TENSOR]].to(device, copy=copy)
             flat = torch.view_as_complex(flat) if node.get("complex") else flat
             tensor = flat.as_strided(node["shape"], node["strides"])
             if tensor.numel() != flat.numel():
@@ -75,8 +116,47 @@ def unpack_state(data: Tensor, kind: type[T], device: torch.device = _CPU) -> T:
             return {key: fill(value) for key, value in node.items()}
         return tuple(map(fill, node)) if isinstance(node, list) else node
 
+    tensors: Named = {}
     try:
-        tensors = safetensors.torch.load(as_bytes(data))
+        tensors |= _views(data)
         return msgspec.convert(fill(json.loads(as_bytes(tensors[_TREE]))), kind)
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"a checkpoint's file is malformed: {error}") from None
+    finally:
+        tensors.clear()
+
+
+class _Entry(msgspec.Struct):
+    """One tensor in the header of a safetensors file."""
+
+    dtype: str
+    shape: list[int]
+    data_offsets: tuple[int, int]
+
+
+def _views(data: Tensor) -> Named:
+    start = _LENGTH + int.from_bytes(as_bytes(data[:_LENGTH]), "little")
+    if start > len(data):
+        raise ValueError("its header is cut short")
+    header = msgspec.convert(json.loads(as_bytes(data[_LENGTH:start])), dict[str, _Entry])
+    views = {}
+    for name, entry in header.items():
+        begin, end = entry.data_offsets
+        if not 0 <= begin <= end <= len(data) - start:
+            raise ValueError(f"{name} lies outside it")
+        views[name] = data[start + begin : start + end].view(_dtype_of(entry.dtype))
+        views[name] = views[name].view(entry.shape)
+    return views
+
+
+@cache
+def _code_of(dtype: torch.dtype) -> str:
+    """What safetensors calls the dtype."""
+    file = safetensors.torch.save({"x": torch.zeros(1, dtype=dtype, device=_CPU)})
+    return json.loads(file[_LENGTH : -dtype.itemsize])["x"]["dtype"]
+
+
+@cache
+def _dtype_of(code: str) -> torch.dtype:
+    text = json.dumps({"x": {"dtype": code, "shape": [0], "data_offsets": [0, 0]}}).encode()
+    return safetensors.torch.load(len(text).to_bytes(_LENGTH, "little") + text)["x"].dtype

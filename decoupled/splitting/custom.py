@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.frozen import Frozen
 from decoupled.blocks.modules import ModuleBlock
-from decoupled.blocks.plan import Network, Plan
+from decoupled.blocks.plan import Footprint, Network, Plan
 from decoupled.blocks.signature import Signature
 from decoupled.capture.copying import copy_model
 from decoupled.config import import_factory
@@ -85,6 +85,7 @@ def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
             step.repeats,
             cutting.starts[number],
             tables=step.tables,
+            footprint=_footprint(source, number),
         )
         for number, step in enumerate(cutting.steps)
     ]
@@ -164,6 +165,15 @@ class _Builder:
         return ModuleBlock(
             context, module, run, spares_inputs=is_traced, autocasts=True, frozen=frozen
         )
+
+
+def _footprint(source: Source, number: int) -> Footprint:
+    module, step = source.cutting.module(source.model, number), source.cutting.steps[number]
+    tensors = dict(module.named_parameters()) | dict(module.named_buffers())
+    sizes = {name: x.numel() * x.itemsize for name, x in tensors.items()}
+    trained = sum(sizes.pop(name) for name, x in tensors.items() if x.requires_grad)
+    graph, output = (round(n * source.cutting.scale) for n in (step.kept[0], step.output_bytes))
+    return Footprint(trained, sizes, graph, output, step.kept[1])
 
 
 def _cast(step: Any, dtype: torch.dtype, module: nn.Module, inputs: Tensors) -> Tensors:

@@ -22,12 +22,12 @@ def choose_copies(plans: Sequence[Plan], start: int, depth: int) -> tuple[int, .
 
     heavy = [number for number in range(start, last) if not is_light(number)]
     needed = {*heavy[:depth], last, *(n for n in range(start, last) if not plans[n].repeats)}
-    kept, follows = [], True
+    kept, follows, last_heavy = [], True, max(heavy, default=-1)
     for number in range(start, last + 1):
         if number in needed or not is_light(number):
             follows = number in needed
         # A light block goes with the one before it, but for a final normalisation.
-        if follows or (number > max(heavy, default=-1) and plans[number].parameters):
+        if follows or (number > last_heavy and plans[number].parameters):
             kept.append(number)
     return tuple(kept)
 

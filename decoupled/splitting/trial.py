@@ -1,7 +1,7 @@
 """Running a model's blocks once on an example, to learn what passes between them."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from traceback import walk_tb
 from typing import Any
@@ -13,6 +13,7 @@ from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
+from decoupled.splitting.graph_size import GraphSize
 from decoupled.splitting.large import is_shared, noting_writes
 from decoupled.splitting.outputs import Structure, flatten_output
 from decoupled.splitting.tracing.source import last_line
@@ -32,6 +33,8 @@ class Step:
     operations: float = 0.0
     repeats: bool = True
     writes: set[str] = field(default_factory=set)  # the frozen parameters that it changes
+    kept: tuple[int, int] = (0, 0)  # bytes, after a training pass, as `GraphSize.alive` has them
+    output_bytes: int = 0  # on the trial's example
     tables: dict[str, bool] = field(default_factory=dict)  # as in `Plan`
 
     def __call__(self, module: nn.Module, inputs: Tensors) -> Tensors:
@@ -82,12 +85,14 @@ def try_blocks(
                 after = inputs[training] = _run(step, module, before)
             step.repeats &= _signature(before) == _signature(after)
         step.set_shapes([x.shape for x in inputs[False]], example[0].shape[:1])
+        step.output_bytes = sum(x.nbytes for x in inputs[True] if x.layout is torch.strided)
         step.operations = counter.get_total_flops() + sum(x.numel() for x in inputs[False])
 
 
 def _run(step: Step, module: nn.Module, inputs: Tensors) -> Tensors:
     try:
-        outputs = step(module, tuple(x if is_shared(x) else x.clone() for x in inputs))
+        with GraphSize(inputs) if torch.is_grad_enabled() else nullcontext() as size:
+            outputs = step(module, tuple(x if is_shared(x) else x.clone() for x in inputs))
     except InputError:
         raise
     except Exception as error:
@@ -97,6 +102,7 @@ def _run(step: Step, module: nn.Module, inputs: Tensors) -> Tensors:
             f"{step.name} fails on inputs of shape {shapes}: {type(error).__name__}: {error}"
             + f", at {line}" * bool(line)
         ) from error
+    step.kept = size.alive() if size else step.kept
     return tuple(y.detach().requires_grad_(y.requires_grad) for y in outputs)
 
 

@@ -177,8 +177,10 @@ def test_a_run_that_diverges_is_not_restarted_and_spoils_no_checkpoint(tmp_path)
 
 def test_a_newer_format_is_refused_and_not_passed_over(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("decoupled.checkpoint.store.FORMAT", 3)
+        patch.setattr("decoupled.checkpoint.store.FORMAT", 99)
         train(small(), tmp_path)
-    assert json.loads(next(tmp_path.glob("checkpoints/*/manifest.json")).read_text())["format"] == 3
-    with pytest.raises(InputError, match="format 3; upgrade"):
+    assert (
+        json.loads(next(tmp_path.glob("checkpoints/*/manifest.json")).read_text())["format"] == 99
+    )
+    with pytest.raises(InputError, match="format 99; upgrade"):
         train(small(), tmp_path, resume=True)

@@ -48,8 +48,10 @@ class Corrected(Rule):
         }
 
     def memory(self, steps: int) -> tuple[float, float]:
-        stashed = steps / (EVERY if self.settings.every == "auto" else self.settings.every)
-        return 4 + stashed * (4 if stashed <= steps / EVERY else 2), stashed
+        """Under `auto`, a poor head has every batch corrected. The sums, and the vectors of one
+        step, come to about seven copies."""
+        stashed = steps / (1 if self.settings.every == "auto" else self.settings.every)
+        return 7 + stashed * (4 if stashed <= steps / EVERY else 2), stashed
 
     def wants(self, step: int, asked: Reply) -> Reply:
         if self.place.is_last:

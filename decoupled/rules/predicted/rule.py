@@ -44,9 +44,6 @@ class Predicted(Backpropagation):
         elif isinstance(block, ModuleBlock) and block.context.ends_group:
             block.make_mixer = partial(self._for_features, block.context)
 
-    def memory(self, steps: int) -> tuple[float, float]:
-        return steps + 3, steps  # the predictors, with Adam's two moments
-
     def _for_neurons(self, layer: SparseLayer) -> HiddenMixer:
         is_random = self._controller in (Controller, PaperController)  # as in the paper
         if isinstance(layer, RecurrentLayer):

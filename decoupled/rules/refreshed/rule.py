@@ -80,7 +80,7 @@ class Refreshed(Rule):
         self.state = {"curvatures": {}, "probed": False}
 
     def memory(self, steps: int) -> tuple[float, float]:
-        return 1, 0  # the weights, once more, while a step writes the new ones
+        return 0, 0
 
     def wants(self, step: int, asked: Reply) -> Reply:
         return Reply.TRUE if self._lambda or self.place.is_last else Reply.NOTHING

@@ -1,0 +1,86 @@
+"""The forecast of a group's memory, and checkpoints that pass through no process whole."""
+
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
+
+import decoupled
+from decoupled.checkpoint import spool, store
+from decoupled.config import load_config
+from decoupled.config.factories import lending
+from decoupled.launcher.forecast import forecast
+from decoupled.launcher.split import describe_split
+from decoupled.pipeline.job import make_job
+from decoupled.pipeline.serialisation import as_bytes, safetensors_pieces, state_pieces
+from decoupled.tasks.factory import make_task
+from tests.large.models import USUAL, labelled, stack, train
+from tests.splitting.plain import assert_same
+
+WIDTH, ROWS = 256, 100
+MATRIX, ACTIVATION = 4 * WIDTH * WIDTH, 4 * ROWS * WIDTH
+
+
+def layers():
+    """Each keeps its input and its result. Of each group's two, the first is frozen."""
+    parts = [nn.Sequential(nn.Linear(WIDTH, WIDTH, bias=False), nn.Tanh()) for _ in range(6)]
+    return nn.Sequential(*(part.requires_grad_(k % 2 == 1) for k, part in enumerate(parts)))
+
+
+def points():
+    return decoupled.Supervised(TensorDataset(torch.ones(ROWS, WIDTH), torch.ones(ROWS).long()))
+
+
+def expected(show=lambda config: forecast(make_job(config, t := make_task(config)), t, 1), **given):
+    settings = USUAL | {"task.batch": ROWS, "steps": 99, "runtime.split": [2, 2, 2]}
+    settings |= {key.replace("__", "."): value for key, value in given.items()}
+    with lending(settings | {"model.kind": layers, "task.kind": points}) as named:
+        return show(load_config(None, named))
+
+
+def test_the_forecast_tells_frozen_from_trained_and_knows_the_optimiser():
+    assert expected()[:2] == (MATRIX, 4 * MATRIX)
+    assert expected(optimiser__kind="SGD")[:2] == (MATRIX, 2 * MATRIX)
+    row = expected(describe_split).splitlines()[6].split()
+    assert row[3:7] == ["256.0", "KiB", "1.0", "MiB"]
+
+
+def test_the_forecast_follows_what_each_rule_keeps_of_a_batch_in_flight():
+    def growth(rule):
+        short, long = (
+            expected(mixing__controller=rule, schedule__lag=lag, schedule__loss_lag=0)
+            for lag in (1, 2)
+        )
+        return long.total - short.total, long.head > 0
+
+    graph = 3 * ACTIVATION  # the frozen layer keeps only its result
+    assert growth("none") == (MATRIX + graph + ACTIVATION, False)
+    assert growth("refreshed") == (2 * ACTIVATION, True)
+    assert growth("corrected") == (2 * MATRIX + graph + ACTIVATION, True)
+
+
+def test_a_run_whose_stashes_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("decoupled.launcher.memory.shared_memory_limit", lambda: 30 << 20)
+    settings = {"task.batch": ROWS, "steps": 99, "schedule.lag": 16, "mixing.controller": "none"}
+    with pytest.raises(decoupled.InputError, match=r"schedule\.lag = 16"):
+        train(layers(), points(), settings)
+
+
+def test_a_state_is_sent_from_its_own_memory_as_a_true_safetensors_file():
+    weight = torch.randn(WIDTH, WIDTH)
+    assert weight.data_ptr() in [x.data_ptr() for x in state_pieces({"w": weight}, "block", 0)]
+    odd = {"flag": torch.tensor([True]), "none": torch.ones(0, 2), "w": weight.bfloat16()}
+    odd |= {"one": torch.tensor(2.0).double()}
+    file = as_bytes(torch.cat(safetensors_pieces(odd, {"step": "3"})))
+    torch.testing.assert_close(safetensors.torch.load(file), odd, atol=0, rtol=0)
+
+
+def test_files_that_go_by_way_of_the_disk_give_the_same_run(tmp_path, monkeypatch):
+    settings = {"schedule.lag": 1, "mixing.controller": "none"}
+    whole = train(stack(), labelled(), settings)
+    monkeypatch.setattr(spool, "_IN_MEMORY", 10_000)
+    monkeypatch.setattr(store, "_MAPPED_FROM", 10_000)
+    train(stack(), labelled(), settings | {"steps": 4}, run_dir=tmp_path)
+    resumed = train(stack(), labelled(), settings, run_dir=tmp_path, resume=True)
+    assert_same(resumed.model, whole.model)
