@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from decoupled.bench import benchmarks as c
-from decoupled.bench import links, overhead
+from decoupled.bench import large, links, overhead
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
@@ -147,8 +147,11 @@ class Suites:
     def overhead(self) -> Comparisons:
         yield from overhead.comparisons(self.changes)
 
+    def large(self) -> Comparisons:
+        yield from large.comparisons(self.changes)
+
     def transformer(self) -> Comparisons:
-        large = {"model.width": 128, "steps": 60} | _LATE
+        wider = {"model.width": 128, "steps": 60} | _LATE
         kinds = {"one process": _ALONE | _SYNCHRONOUS} | {
             f"two groups, lag 1, {kind}": {
                 "runtime.kind": kind,
@@ -157,7 +160,7 @@ class Suites:
             }
             for kind in ("zmq", "torch")
         }
-        yield "A transformer on two cores", self._runs("text", large, kinds, warm_up=10)
+        yield "A transformer on two cores", self._runs("text", wider, kinds, warm_up=10)
 
     def score(self) -> Comparisons:
         watched = {"task.eval_every": 25, "task.eval_samples": 1000}
@@ -276,4 +279,4 @@ def _figure(name: str, measure: Callable[[], float]) -> dict[str, float]:
 
 SUITES = [name for name in vars(Suites) if not name.startswith("_")]
 # These time rivals or recipes that exist only for the shipped networks.
-SHIPPED_ONLY = ("operators", "overhead", "transformer", "pipelining", "score", "startup")
+SHIPPED_ONLY = ("operators", "overhead", "transformer", "pipelining", "score", "startup", "large")
