@@ -1,12 +1,12 @@
 """A trained embedding that is tied to a later block's weight, as a language model's read-out is.
 
-Each block that uses the table holds it, and only the last of them, its keeper, steps it. With each
-update a copy's group sends the keeper the rows of its gradient that are not zero. How the copy then
+Each block that uses the table holds it, and only the last of them, its keeper, steps it. A
+copy's group sends the keeper the rows of its gradient that are not zero. How the copy then
 follows the keeper depends on the run:
 
 - At lag 0 it must be exact. A copy that only looks up a batch's tokens asks for their rows as the
   batch comes. Any other gets the whole table after each update.
-- At a lag it asks after each update for the rows that it has used, and for as many more in
+- At a lag it asks in each step for the rows that it has used, and for as many more in
   rotation, and takes them in when a gradient sent at that time would have come.
 
 Groups in between pass the messages on.
@@ -60,7 +60,6 @@ class Tables:
         self._copies = [tie for tie in ties if tie.group == group]
         self._kept = [tie for tie in ties if tie.keepers_group == group]
         self._rotation = math.prod(job.outline.signature.shapes[0])  # about a batch's tokens
-        self._accumulate = job.config.optimiser.accumulate
 
     def resume(self) -> None:
         """A checkpoint holds the rows that had come and were not yet due."""
@@ -93,27 +92,20 @@ class Tables:
             self._ask(tie, self._node.step, tokens.clamp(0, len(table) - 1).unique())
             yield from self._take_in(tie, self._node.step)
 
-    def before_update(self, share: float, *, is_draining: bool) -> Waiting[None]:
-        """Move the copies' gradients to their keepers. Once the batches have ended, groups at a
-        lag take different numbers of steps, so their gradients wait for `finish`, each times its
-        update's `share`."""
-        step = self._node.step
-        for tie in self._copies:
-            gradient = self._blocks[tie.block].weights.gradients().pop(tie.name, None)
-            if is_draining and not tie.is_exact:
-                tie.held = plus(tie.held, None if gradient is None else gradient * share)
-                continue
-            rows, values = _rows_of(gradient)
-            # The request goes first, so that the keeper has it by the time that it steps.
-            if tie.asks_by_batch:
-                tie.is_whole = False
-            else:
-                self._ask(tie, step + 1, None if tie.is_exact else self._wanted(tie, rows))
-            self.take(m.RowGradient(step, tie.keepers_group, tie.block, tie.name, rows, values))
-        for tie in (tie for tie in self._kept if tie.is_exact or not is_draining):
-            yield from self._add_gradient(tie, step)
+    def before_step(self) -> Waiting[None]:
+        """Move the gradients of the copies that are not exact to their keepers. This goes by the
+        batches, since groups at a lag make their updates at different steps."""
+        yield from self._exchange(is_exact=False)
 
-    def after_update(self) -> Waiting[None]:
+    def before_update(self, share: float, *, is_draining: bool) -> Waiting[None]:
+        """The same for the exact copies. Once the batches have ended, groups at a lag take
+        different numbers of steps, so their gradients wait for `finish`, each times its `share`."""
+        for tie in (tie for tie in self._copies if is_draining and not tie.is_exact):
+            gradient = self._take_gradient(tie)
+            tie.held = plus(tie.held, None if gradient is None else gradient * share)
+        yield from self._exchange(is_exact=True)
+
+    def after_step(self) -> Waiting[None]:
         self.answer(steps := self._node.step + 1)
         for tie in self._copies:
             yield from self._take_in(tie, steps if tie.is_exact else steps - tie.delay)
@@ -151,12 +143,28 @@ class Tables:
             self.answer(_AFTER_THE_LAST)
             yield from self._take_in(tie, _AFTER_THE_LAST)
 
+    def _exchange(self, *, is_exact: bool) -> Waiting[None]:
+        step = self._node.step
+        for tie in (tie for tie in self._copies if tie.is_exact == is_exact):
+            rows, values = _rows_of(self._take_gradient(tie))
+            # The request goes first, so that the keeper has it by the time that it steps.
+            if tie.asks_by_batch:
+                tie.is_whole = False
+            else:
+                self._ask(tie, step + 1, None if is_exact else self._wanted(tie, rows))
+            self.take(m.RowGradient(step, tie.keepers_group, tie.block, tie.name, rows, values))
+        for tie in (tie for tie in self._kept if tie.is_exact == is_exact):
+            yield from self._add_gradient(tie, step)
+
+    def _take_gradient(self, tie: _Tie) -> Tensor | None:
+        return self._blocks[tie.block].weights.gradients().pop(tie.name, None)
+
     def _table(self, tie: _Tie) -> Tensor:
         return self._blocks[tie.block].weights.values[tie.name]
 
     def _wanted(self, tie: _Tie, used: Tensor | None) -> Tensor:
-        table, count = self._table(tie), self._rotation * self._accumulate
-        start = self._node.step // self._accumulate * count % len(table)
+        table, count = self._table(tie), self._rotation
+        start = self._node.step * count % len(table)
         rows = torch.arange(start, start + min(count, len(table)), device=table.device) % len(table)
         return rows if used is None else torch.cat([rows, used]).unique()
 

@@ -58,6 +58,12 @@ class Updater:
 
         `factor` is on the learning rate. A group `is_draining` once its batches have ended.
         """
+        if not is_draining:
+            yield from self.tables.before_step()
+        yield from self._update(factor, last=last, is_draining=is_draining)
+        yield from self.tables.after_step()
+
+    def _update(self, factor: float, *, last: bool, is_draining: bool) -> Waiting[None]:
         step, accumulate = self._clock, self._settings.accumulate
         if step < 0:
             return
@@ -70,7 +76,6 @@ class Updater:
             share = self._share()
             yield from self.tables.before_update(share, is_draining=is_draining)
             yield from self._descend(sets, factor * self._rate(step), share)
-            yield from self.tables.after_update()
         else:
             for weights in sets:
                 weights.gradients()  # which lets go of the batch's activations

@@ -57,8 +57,8 @@ def test_at_lag_0_the_split_changes_no_bit_and_one_group_agrees(more):
     assert_same(apart, trained(groups=1), 1e-6)
 
 
-@pytest.mark.parametrize("lag", [0, 2])
-def test_the_table_crosses_a_link_only_once_in_a_run(lag):
+@pytest.mark.parametrize(("lag", "accumulate"), [(0, 1), (2, 3), extra(2, 1)])
+def test_the_table_crosses_a_link_only_once_in_a_run(lag, accumulate):
     sizes = []
 
     def tap(group, peer, message):
@@ -67,9 +67,10 @@ def test_the_table_crosses_a_link_only_once_in_a_run(lag):
             map_tensors(lambda x: sizes.append(sizes.pop() + x.nbytes), message)
 
     settings = USUAL | {"steps": 20, "schedule.lag": lag, "task.eval_every": 5}
+    settings |= {"runtime.groups": 4, "optimiser.accumulate": accumulate}
     with lending(settings | {"model.kind": tied, "task.kind": text}) as named:
         groups, _ = run_groups(load_config(None, named), tap=tap)
-    assert sorted(sizes)[-2] < TABLE_BYTES / 20 and sum(sizes) < 2.5 * TABLE_BYTES
+    assert sorted(sizes)[-2] < TABLE_BYTES / 10 and sum(sizes) < 2.5 * TABLE_BYTES
     first, last = groups[0].blocks[0], groups[-1].blocks[-1]
     assert torch.equal(first.weights.values["embed.weight"], last.weights.values["embed.weight"])
     assert not any(group.inbox[kind] for group in groups for kind in (m.Rows, m.RowGradient))
