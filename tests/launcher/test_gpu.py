@@ -25,7 +25,7 @@ from decoupled.studies import runner
 from decoupled.transport.codec import Envelope
 from decoupled.transport.distributed.rendezvous import Rendezvous
 from tests.cuda import simulated_gpus
-from tests.helpers import CPU, small, train, wait_for
+from tests.helpers import CPU, extra, small, train, wait_for
 from tests.toys import blobs, conv_net
 
 GPU = torch.device("cuda", 0)
@@ -160,9 +160,11 @@ def test_a_run_on_gpus_is_stopped_resumed_and_ends_as_on_the_cpu(tmp_path, kind,
 
 
 @pytest.mark.slow
-def test_corrected_gradients_over_nccl_end_as_on_the_cpu(tmp_path):
+@pytest.mark.parametrize("rule", ["refreshed", extra("corrected")])
+def test_late_gradients_over_nccl_end_as_on_the_cpu(tmp_path, rule):
     sizes = {"model.layers": 3, "model.width": 8, "task.batch": 2, "task.eval_samples": 4}
     sizes |= {"runtime.groups": 3, "schedule.lag": 1, "optimiser.schedule": "constant"}
+    sizes |= {"mixing.controller": rule}
     sizes |= {key.replace("__", "."): value for key, value in (EXACT | PAUSES).items()}
     config = load_config("text", sizes | {"runtime.kind": "sim", "runtime.device": "cpu"})
     train(config, tmp_path / "cpu")
