@@ -41,8 +41,10 @@ def with_controller(config: Config, has_targets: bool = False) -> Config:
         chosen = "calibrated"
     elif not (schedule.lag and schedule.early):
         chosen = "none"
+    elif config.loss.is_ppo or given.intersection(_CORRECTED_KEYS):
+        chosen = "corrected"
     else:
-        chosen = "corrected" if given.intersection(_CORRECTED_KEYS) else "refreshed"
+        chosen = "refreshed"
     return changed(config, {"mixing.controller": chosen})
 
 

@@ -257,6 +257,7 @@ def test_a_users_own_heads_are_used_and_checkpointed(tmp_path):
         ({"task__kind": "supervised", "mixing__every": 2}, "corrected"),
         ({"task__kind": "supervised", "schedule__lag": 0}, "none"),
         ({"task__kind": "supervised", "mixing__predictor_lr": 0.1}, "calibrated"),
+        ({"name": "escape", "loss__kind": "ppo", "runtime__groups": 3}, "corrected"),
         ({}, "calibrated"),
     ],
 )

@@ -12,7 +12,8 @@ class MixingConfig:
     controller: str = setting(
         "auto",
         "The rule: which gradient a group follows. none is backpropagation. auto: with targets, "
-        "refreshed at a lag and none at lag 0; with rewards alone, calibrated.",
+        "refreshed at a lag (corrected under PPO) and none at lag 0; "
+        "with rewards alone, calibrated.",
         names=("auto", *RULES),
     )
     options: dict[str, Any] = setting({}, "Keyword arguments for the rule, or for your controller.")
