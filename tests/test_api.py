@@ -9,7 +9,7 @@ import torch
 
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
-from tests.helpers import ROOT, as_flags, command, finish
+from tests.helpers import ROOT, as_flags, command, extra, finish
 from tests.splitting.plain import BLOBS
 
 
@@ -22,6 +22,7 @@ def test_the_public_names_are_these():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_config_names_the_users_factories_for_every_command(tmp_path):
     own = {
         "model.kind": "tests.toys:dropout_net",
@@ -92,6 +93,7 @@ def test_sparsenet_as_a_module_mixes_and_its_state_dict_is_whole():
 
 # The other one downloads a model.
 EXAMPLES = sorted(path for path in ROOT.glob("docs/examples/*.py") if path.stem != "fine_tune")
+EXAMPLES = [p if p.stem.startswith("custom") else extra(p) for p in EXAMPLES]
 
 
 @pytest.mark.slow

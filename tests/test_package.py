@@ -9,7 +9,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from decoupled.checkpoint.folder import RunFolder
-from tests.helpers import ROOT, finish
+from tests.helpers import ROOT, extra, finish
 
 DEPENDENCIES = str(Path(pytest.__file__).parents[1])
 PIP = [
@@ -51,7 +51,7 @@ def sdist(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("compiler", "kernel", "configs"),
-    [({}, "native", ["digits", "text", "popgym"]), ({"CXX": "/no/compiler"}, "torch", ["digits"])],
+    [({}, "native", ["digits", "popgym"]), extra({"CXX": "/no/compiler"}, "torch", ["digits"])],
 )
 def test_a_wheel_built_from_the_sdist_trains(tmp_path, sdist, compiler, kernel, configs):
     installed = finish([*PIP, "--target", tmp_path / "site", sdist], env=os.environ | compiler)

@@ -8,18 +8,19 @@ from statistics import fmean
 from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
-TASKS = ("characters", "sum", "recall", "sparse sum")
+TASKS = ("characters", "sum", "recall", "sparse sum", "deep", "fine-tune")
 GREY, BLUE, ORANGE = "#555555", "#0072b2", "#e69f00"
 BARS = {
     "synchronous": ("synchronous (lag 0)", GREY),
+    "refreshed": ("refreshed", BLUE),
+    "heads alone": ("… its heads alone", BLUE),
     "corrected": ("corrected", BLUE),
     "late": ("late backpropagation", ORANGE),
     "steeply scaled rate": ("… with a scaled rate", ORANGE),
-    "NAdam": ("… with NAdam", ORANGE),
-    "predicted weights": ("… with predicted weights", ORANGE),
     "Muon": ("… with Muon", ORANGE),
-    "Muon, corrected": ("corrected, with Muon", BLUE),
-    "Muon, synchronous": ("synchronous, with Muon", GREY),
+    "25 batches to an update": ("synchronous, 25 batches to an update", GREY),
+    "one update late, Muon": ("… one update late, with Muon", ORANGE),
+    "last group only": ("only the last group trains", GREY),
 }
 
 
@@ -28,7 +29,7 @@ def main() -> None:
     with (HERE / "staleness.csv").open() as file:
         for row in csv.DictReader(file):
             losses[row["method"]].append(float(row["final_loss"]))
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
     axes = figure.subplots(1, len(TASKS), sharey=True)
     for axis, task in zip(axes, TASKS, strict=True):
         for place, (method, (_, colour)) in enumerate(BARS.items()):

@@ -10,7 +10,7 @@ from decoupled.checkpoint.store import read_checkpoint
 from decoupled.errors import FatalError, InputError
 from decoupled.metrics.callbacks import Callback
 from decoupled.pipeline.serialisation import unpack_state
-from tests.helpers import bits, run_groups, small, train
+from tests.helpers import bits, extra, run_groups, small, train
 
 both_tasks = pytest.mark.parametrize("name", ["digits", "escape"])
 
@@ -47,7 +47,7 @@ def timeless(folder):
             "mixing__padded": True,
             "mixing__controller": "paper",
         },
-        {"name": "escape", "model__kind": "lstm"},
+        extra({"name": "escape", "model__kind": "lstm"}),
         {
             "model__kind": "tests.toys:dropout_net",
             "task__kind": "tests.toys:blobs",

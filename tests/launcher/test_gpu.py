@@ -191,7 +191,7 @@ class Tied(nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("make", "holds_a_cpu_tensor"), [(conv_net, True), (Tied, False)])
+@pytest.mark.parametrize(("make", "holds_a_cpu_tensor"), [extra(conv_net, True), (Tied, False)])
 def test_a_users_model_and_loss_train_over_nccl(tmp_path, make, holds_a_cpu_tensor):
     weight = torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64)
 

@@ -18,7 +18,7 @@ def counted(steps, **changes):
 
 def in_steps(entries):
     between = {"Group._begin", "Group._save", "Group._send_files", "Profiler.usage"}
-    between |= {"ModuleBlock._attach_predictor"}  # once, when the features are first known
+    between |= {"Predicted._for_features"}  # once, when the features are first known
     return [names for names in entries if "Group.run" in names and between.isdisjoint(names)]
 
 

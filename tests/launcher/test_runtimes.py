@@ -33,7 +33,7 @@ process_runtimes = pytest.mark.parametrize("kind", ["zmq", "torch"])
 
 
 @pytest.mark.parametrize(
-    ("name", "lag"), [("digits", 0), ("escape", 1), extra("digits", 2), extra("escape", 0)]
+    ("name", "lag"), [extra("digits", 0), ("escape", 1), extra("digits", 2), extra("escape", 0)]
 )
 def test_all_runtimes_give_the_same_bits(tmp_path, name, lag):
     """Evaluation chunks, and ticks with ever fewer episodes, change the shapes on the links."""

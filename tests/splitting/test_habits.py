@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import TensorDataset
 
 import decoupled
+from tests.helpers import extra
 from tests.splitting import habits
 from tests.splitting.habits import MIDDLES, MODELS, Layer, Residual, sequence
 from tests.splitting.plain import SGD, assert_same, sgd, train_plainly
@@ -45,7 +46,7 @@ def test_a_habit_in_a_sequence_and_in_a_model_left_whole(train, habit):
     check(train, partial(Residual, MIDDLES[habit]), {"runtime.groups": 1})
 
 
-@pytest.mark.parametrize("habit", MIDDLES)
+@pytest.mark.parametrize("habit", [extra(h) if k % 2 else h for k, h in enumerate(MIDDLES)])
 def test_a_habit_in_a_traced_model(train, habit):
     check(train, partial(Residual, MIDDLES[habit]), {})
 

@@ -207,6 +207,7 @@ def test_a_users_predictor_and_controller_are_used(train):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_resnet_18_in_three_groups_learns_asynchronously(train):
     from torchvision.models import resnet18
 

@@ -224,6 +224,7 @@ def test_a_run_traces_once_in_each_mode_and_the_next_run_traces_again(train, mon
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_spawned_groups_cut_the_model_alike(train):
     model = Residual(habits.Counter)
     settings = SGD | {"runtime.kind": "zmq", "runtime.threads": 2, "runtime.groups": 2}

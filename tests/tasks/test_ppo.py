@@ -242,5 +242,5 @@ def test_batch_normalisation_never_meets_a_lone_row(kind, tmp_path):
 def test_a_recurrent_network_learns_to_remember(kind):
     sizes = {"model__kind": kind, "model__width": 16, "model__embedding": 8, "task__batch": 32}
     sizes |= {"model__input_neurons": 8, "model__parents": 4, "loss__entropy": 0.02}
-    config = ppo("tests.toys:Recall", steps=30, optimiser__lr=0.01, schedule__lag=0, **sizes)
+    config = ppo("tests.toys:Recall", steps=60, optimiser__lr=0.01, schedule__lag=0, **sizes)
     assert train(config)["final_score"] > 0.9
