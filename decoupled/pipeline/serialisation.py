@@ -107,7 +107,8 @@ def unpack_state(
     def fill(node: Any) -> Any:
         if isinstance(node, dict) and _TENSOR in node:
             flat = tensors[node[_TENSOR]].to(device, copy=copy)
-            flat = torch.view_as_complex(flat) if node.get("complex") else flat
+            if node.get("complex"):  # a view of the file need not be aligned for that
+                flat = torch.view_as_complex(flat.clone())
             tensor = flat.as_strided(node["shape"], node["strides"])
             if tensor.numel() != flat.numel():
                 raise ValueError(f"{node[_TENSOR]} does not fill its shape")
