@@ -7,7 +7,9 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
-from decoupled.tensors import Tensors
+from decoupled.tensors import Named, Tensors
+
+Memory = dict[str, Named]  # the recurrent state of each block that has one, as [sequences, ...]
 
 
 class Nest(Struct, frozen=True):
@@ -56,21 +58,32 @@ class Nest(Struct, frozen=True):
 class Packing(Struct, frozen=True):
     """How rows make up sequences: time step after time step, as in a `PackedSequence`.
 
-    `rows[t]` picks the rows of the time step before that go on. None picks the first `sizes[t]`.
+    Attributes:
+        sizes: The number of rows in each time step.
+        rows: For each time step, which rows of the one before go on. None is the first ones.
+        begins: [all rows], true where a new episode begins, and so starts with no memory. Only
+            sequences of one length, with no `rows`, have it.
+        memory: What the sequences remember before their first time step. A block that is not
+            named goes on from its last chunk, or else from nothing.
     """
 
     sizes: tuple[int, ...]
     rows: tuple[Tensor | None, ...] = ()
+    begins: Tensor | None = None
+    memory: Memory = {}
 
 
 def time_steps(
     x: Tensor, packing: Packing | None, before: int | None
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Each time step of `x`, and the rows that it continues; None is all of them.
+    """Each time step of `x`, and the rows that it continues: -1 is no row, and None is all of them.
 
     `before` is the size of the time step before these, if there was one.
     """
     sizes, rows = (packing.sizes, packing.rows) if packing else ((len(x),), ())
+    if packing and packing.begins is not None:
+        begins = packing.begins.view(len(sizes), -1)
+        rows = torch.arange(sizes[0], device=x.device).masked_fill(begins, -1).unbind()
     pieces = x.split_with_sizes(sizes) if sizes[1:] else [x]
     for piece, picked in zip(pieces, rows or [None] * len(sizes), strict=True):
         if picked is None and before is not None and len(piece) < before:

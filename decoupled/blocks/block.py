@@ -117,6 +117,10 @@ class Block(ABC):
     def pull_back(self, tape: Tape, gradients: Gradients, *, learn: bool) -> Gradients:
         """Plain backpropagation to the inputs and, if `learn`, to the weights."""
 
+    def memory(self, tape: Tape) -> Named:
+        """Its recurrent state after the last time step so far, for a later `Packing.memory`."""
+        return {}
+
     def close(self, tape: Tape) -> None:
         """The batch's last chunk is done: predict its gradient."""
         if self.mixer:

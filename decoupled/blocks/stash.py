@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from torch import Tensor
 
-from decoupled.batch import Batch, Nest, Packing
+from decoupled.batch import Batch, Memory, Nest, Packing
 from decoupled.blocks.block import Block, Tape
 from decoupled.blocks.mixing import Feedback, Prediction
 from decoupled.tensors import Gradients, Named, Tensors, dense, join
@@ -161,6 +161,10 @@ class Stash:
                 tape.inputs.append(inputs)
                 tape.outputs.append(tensors)
         return tensors
+
+    def memory(self) -> Memory:
+        pairs = zip(self.blocks, self.tapes, strict=True)
+        return {block.name: state for block, tape in pairs if (state := block.memory(tape))}
 
     def output(self) -> Batch:
         """The outputs, with their targets."""

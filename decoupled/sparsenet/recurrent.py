@@ -9,7 +9,7 @@ from decoupled.batch import Packing, time_steps
 from decoupled.blocks.block import BlockContext, Tape
 from decoupled.sparsenet.kernels import Signal, TimeStep
 from decoupled.sparsenet.layer import SparseLayer, draw_distinct, rows_of
-from decoupled.tensors import Gradients, Tensors, plus
+from decoupled.tensors import Gradients, Named, Tensors, plus
 
 
 class RecurrentLayer(SparseLayer):
@@ -35,6 +35,8 @@ class RecurrentLayer(SparseLayer):
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
         carry, below = tape.carry, inputs[0]
+        if packing and self.name in packing.memory:
+            carry.state = packing.memory[self.name]["state"].T
         before = None if carry.state is None else carry.state.shape[1]
         steps = [TimeStep(x.shape[0], rows) for x, rows in time_steps(below, packing, before)]
         output, traces = self.kernel.forward_in_time(
@@ -45,6 +47,9 @@ class RecurrentLayer(SparseLayer):
             tape.saved += traces
             carry.steps += steps
         return (output.T,)
+
+    def memory(self, tape: Tape) -> Named:
+        return {"state": tape.carry.state.T}
 
     def backward(self, tape: Tape, received: Gradients, *, own: bool, learn: bool) -> Gradients:
         prediction, above = tape.prediction, received[0] if received else None

@@ -130,7 +130,8 @@ def check_recurrence(kernels, sizes, mixing):
     for matrix in wiring.matrices(weights):
         matrix[:, :slots, -1] = 0
     survivors = [None] + [
-        None if now == before else torch.randperm(before)[:now] for before, now in pairwise(counts)
+        None if now == before else torch.randperm(before)[:now] - 1
+        for before, now in pairwise(counts)
     ]
     below = torch.randn(sum(counts), 3).double().T.requires_grad_()
     g, p = torch.randn(2, neurons, q, sum(counts)).double()
@@ -147,7 +148,7 @@ def check_recurrence(kernels, sizes, mixing):
 
     state, unused = torch.zeros(size, counts[0]).double(), torch.zeros(wiring.size(predictor=True))
     for t, (picked, x) in enumerate(zip(survivors, below.split(counts, 1), strict=True)):
-        source = torch.cat([state if picked is None else state[:, picked], x])
+        source = torch.cat([state if picked is None else state[:, picked] * (picked >= 0), x])
         outputs.append(plain_layer(wiring, weights, unused.double(), source)[0])
         outputs[-1].register_hook(partial(mix, t))
         state = outputs[-1].flatten(0, 1)

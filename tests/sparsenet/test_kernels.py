@@ -67,7 +67,7 @@ def test_native_bits_through_time_do_not_depend_on_threads(name):
     torch.testing.assert_close(results[1:], results[:1] * 2, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("survivors", [None, torch.tensor([3]), torch.tensor([-1])], ids=str)
+@pytest.mark.parametrize("survivors", [None, torch.tensor([3]), torch.tensor([-2])], ids=str)
 def test_native_refuses_samples_that_continue_none(survivors):
     wiring, weights, *_ = make_case(2, 1, 1, [2], [1], False)
     steps = [TimeStep(3, None), TimeStep(1, survivors)]

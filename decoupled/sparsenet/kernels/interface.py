@@ -31,7 +31,8 @@ class TimeStep(NamedTuple):
     """Its place in a batch of sequences."""
 
     samples: int
-    survivors: Tensor | None  # which samples of the time step before go on; None is all
+    # The sample of the time step before that each continues, or -1 for none. None is all of them.
+    survivors: Tensor | None
 
     def indices(self) -> Tensor:
         """The survivors, as a compiled kernel reads them."""
@@ -159,7 +160,7 @@ class Kernel(ABC):
             if t and picked is None:
                 gs[t - 1].add_(earlier)
             elif t and picked is not None:
-                gs[t - 1].index_add_(2, picked, earlier)
+                gs[t - 1].index_add_(2, picked.clamp(min=0), earlier.where(picked >= 0, 0))
             below.append(at_source[size:])
         return mixed, torch.cat(below[::-1], 1)
 
@@ -182,5 +183,5 @@ class Kernel(ABC):
         if state is None:
             state = below.new_zeros(wiring.outputs, step.samples)
         elif step.survivors is not None:
-            state = state.index_select(1, step.survivors)
+            state = state.index_select(1, step.survivors.clamp(min=0)).where(step.survivors >= 0, 0)
         return self.forward(wiring, weights, torch.cat([state, below]), keep=keep)

@@ -36,11 +36,13 @@ class Trial:
         wiring = self._wiring = self._wire(sizes, width)
         self._weights = self._normal(wiring.size(predictor=False)) * wiring.scale
         self._predictor = self._normal(wiring.size(predictor=True)) * wiring.scale
-        # A recurrent layer gets three time steps, and loses half of its episodes before the last.
+        # A recurrent layer gets three time steps. Its first episode begins anew at the second,
+        # and half of the episodes end before the last.
         self._steps = [TimeStep(n, None)]
         if not wiring.residual:
             half = torch.arange(0, n, 2, device=device)
-            self._steps += [TimeStep(n, None), TimeStep(len(half), half)]
+            anew = torch.tensor([-1, *range(1, n)], device=device)
+            self._steps += [TimeStep(n, anew), TimeStep(len(half), half)]
         samples = sum(step.samples for step in self._steps)
         self._input = self._normal(sizes.embedding or wiring.sources, samples)
         self._gradient = self._normal(width, wiring.q, samples)

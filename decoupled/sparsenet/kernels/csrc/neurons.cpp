@@ -123,10 +123,11 @@ inline void add_row(float* to, const float* from, Index count) {
       store(to + c, load(to + c, count - c) + load(from + c, count - c), count - c);
 }
 
-// Whether each of n samples continues one of the `before` samples of the time step before.
+// Whether each of n samples continues one of the `before` samples of the time step before, or
+// begins anew, which is -1.
 bool continues(const Index* survivors, Index n, Index before) {
   for (Index c = 0; survivors && c < n; ++c)
-    if (survivors[c] < 0 || survivors[c] >= before) return false;
+    if (survivors[c] < -1 || survivors[c] >= before) return false;
   return survivors || n == before;
 }
 
@@ -233,7 +234,7 @@ EXPORT(forward_in_time)(const Layer& layer, const float* weights, const Part* pa
     for (Index row = 0; row < size; ++row, to += n)
       if (!state) memset(to, 0, 4 * n);
       else if (!picked) memcpy(to, state + row * stride, 4 * n);
-      else for (Index c = 0; c < n; ++c) to[c] = state[row * stride + picked[c]];
+      else for (Index c = 0; c < n; ++c) to[c] = picked[c] < 0 ? 0 : state[row * stride + picked[c]];
     for (Index row = 0; row < layer.sources - size; ++row, to += n)
       for (Index c = 0; c < n; ++c) to[c] = below[row * row_step + c * sample_step];
     if (const int failure = NAME(forward, INSTRUCTIONS)(layer, weights, parts[t])) return failure;
@@ -262,7 +263,7 @@ EXPORT(backward_in_time)(const Layer& layer, const float* weights, const Part* p
     for (Index row = 0; t && row < size; ++row) {
       float* earlier = received + row * stride + offset - parts[t - 1].n;
       if (!picked) add_row(earlier, sent.data + row * n, n);
-      else for (Index c = 0; c < n; ++c) earlier[picked[c]] += sent.data[row * n + c];
+      else for (Index c = 0; c < n; ++c) if (picked[c] >= 0) earlier[picked[c]] += sent.data[row * n + c];
     }
     for (Index row = size; row < layer.sources; ++row)
       memcpy(below + (row - size) * stride + offset, sent.data + row * n, 4 * n);

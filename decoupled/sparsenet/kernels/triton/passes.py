@@ -49,6 +49,7 @@ def forward(
     upper = matrix(state, state_rows, state_samples)
     lower = Matrix(below, below_rows, n, row_step, sample_step)
     before = tl.where(thinned, tl.load(survivors + at, thinned & (at < n), 0), at)
+    before = tl.where(before < 0, state_samples, before)  # past the end, where reads give zero
     for first in range(0, own.height, ROWS):
         rows, z = first + tl.arange(0, ROWS), tl.zeros((ROWS, SAMPLES), tl.float32)
         for column in range(0, own.width, DEPTH):
@@ -158,7 +159,8 @@ def backward_in_time(
     )
     at = _own_samples()
     write(Matrix(below + offset, below_rows, n, step, 1), rows - state_rows, at, total)
-    before = tl.where(thinned, tl.load(survivors + at, thinned & (at < n), state_samples), at)
+    before = tl.where(thinned, tl.load(survivors + at, thinned & (at < n), -1), at)
+    before = tl.where(before < 0, state_samples, before)  # past the end, where nothing is written
     g = Matrix(received + offset - state_samples, state_rows, state_samples, step, 1)
     write(g, rows, before, read(g, rows, before) + total)
     if mixes:
