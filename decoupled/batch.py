@@ -73,6 +73,11 @@ class Packing(Struct, frozen=True):
     memory: Memory = {}
 
 
+def memory_rows(memory: Memory, rows: Tensor) -> Memory:
+    """The memory of some of the sequences."""
+    return {block: {k: x[rows] for k, x in state.items()} for block, state in memory.items()}
+
+
 def time_steps(
     x: Tensor, packing: Packing | None, before: int | None
 ) -> Iterator[tuple[Tensor, Tensor | None]]:

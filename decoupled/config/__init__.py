@@ -11,8 +11,12 @@ from decoupled.config.resolution import resolve
 from decoupled.config.settings import Config
 
 __all__ = ["Config", "changed", "import_factory", "load_config"]
+PPO_ONLY = ("task.rollout", "schedule.policy_lag")
 
 
 def load_config(name: str | Path | None, changes: Mapping[str, Any] | None = None) -> Config:
     """A file or a shipped config (or the defaults), with `changes` laid over it."""
-    return resolve(merge(read_settings(name) if name else {}, changes or {}))
+    base, changed_keys = read_settings(name) if name else {}, merge({}, changes or {})
+    if changed_keys.get("loss.kind") == "reinforce":  # so that any config can be tried with it
+        base = {key: value for key, value in base.items() if key not in PPO_ONLY}
+    return resolve(merge(base, changes or {}))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from msgspec.structs import replace
@@ -12,7 +13,7 @@ from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
 from decoupled.errors import InputError
 from decoupled.pipeline.job import Job
-from decoupled.tasks.task import Infer, Outcome, Play
+from decoupled.tasks.task import Act, Acted, Infer, Outcome, Play
 from decoupled.tensors import map_tensors
 
 
@@ -35,7 +36,10 @@ def play_through(
                         tensors = stash.forward(tensors, batch.packing)
             for stash in stashes if batch.targets and not last.ended else ():
                 stash.ended, stash.labels = True, replace(batch, inputs=Nest())
-            request = play.send(tuple(tensor.cpu() for tensor in tensors))
+            answer: Any = tensors
+            if isinstance(request, Act):
+                answer = Acted(tensors, {k: v for s in stream for k, v in s.memory().items()})
+            request = play.send(map_tensors(torch.Tensor.cpu, answer))
     except StopIteration as end:
         return end.value
 

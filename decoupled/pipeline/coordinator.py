@@ -10,8 +10,10 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
+from decoupled.batch import Batch
 from decoupled.losses.loss import Scores
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.acting import ActingCopy
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import Node, Send, Waiting
 from decoupled.pipeline.profiler import Profiler
@@ -20,10 +22,22 @@ from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.pipeline.serialisation import pack_state, unpack_state
 from decoupled.pipeline.topology import name_of
 from decoupled.processes import return_freed_memory
-from decoupled.tasks.task import Infer, Label, Learn, Outcome, Play, Predict, Task
-from decoupled.tensors import Tensors
+from decoupled.tasks.task import (
+    Act,
+    Acted,
+    Infer,
+    Label,
+    Learn,
+    Outcome,
+    Play,
+    Predict,
+    Request,
+    Task,
+)
+from decoupled.tensors import Tensors, map_tensors
 
 TASK_FILE = "task"
+_NOTHING = Acted((), {})  # the answer to a request that asks for no outputs
 Files = dict[str, Tensor]
 Order = list[tuple[tuple[int, int], ...]]  # for each group, what was due at each of its steps
 
@@ -149,9 +163,10 @@ class _Step:
     """A step that has begun, and is not yet recorded."""
 
     play: Play
+    first: int  # the number of batches before it
     batches: list[int] = field(default_factory=list)
     is_open: bool = False  # its last batch has more chunks to come
-    infers: bool = False
+    request: Request | None = None  # that it waits to have answered
     outcome: Outcome | None = None
 
 
@@ -174,6 +189,7 @@ class Coordinator(Controlling):
         self._losses: dict[int, m.LossReport] = {}
         self._reports: dict[int, list[m.Report]] = defaultdict(list)
         self._saved, self._is_over = self.step, False
+        self._copy = ActingCopy(job, send) if task.infers and job.acts_on_a_copy else None
 
     def run(self) -> Waiting[None]:
         config, recorder, task = self.job.config, self._recorder, self._task
@@ -215,9 +231,16 @@ class Coordinator(Controlling):
         inbox = self.inbox
         while inbox[m.Output]:
             output = inbox[m.Output].popleft()
-            self._go_on(next(s for s in self._steps if output.step in s.batches), output.tensors)
+            self._go_on(
+                next(s for s in self._steps if output.step in s.batches), Acted(output.tensors, {})
+            )
         while inbox[m.Answer] and self._steps:
-            self._go_on(self._steps[-1], inbox[m.Answer].popleft().tensors)
+            answer = inbox[m.Answer].popleft()
+            self._go_on(self._steps[-1], Acted(answer.tensors, answer.memory))
+        while self._copy and inbox[m.Weights]:
+            self._copy.take(inbox[m.Weights].popleft())
+            if self._steps and self._steps[-1].request:
+                self._go_on(self._steps[-1], None)
         for loss in inbox.pop(m.LossReport, ()):
             self._unanswered.discard(loss.step)
             self._losses[loss.step] = loss
@@ -258,32 +281,41 @@ class Coordinator(Controlling):
             # By then the row that asked for the end has been shown, however messages were timed.
             if recorder.wants_end and self.step >= recorder.last_wanted + ahead:
                 break
+            if self._copy:
+                self._copy.ask(self.batches)
+                self._copy.forget()
+            elif self._task.infers:
+                self.send(0, m.Inference(self.batches, Batch(), first=True))
             self._start(self._task.play(self.step))
             self.step += 1
             yield from self.until(has_room)
-        yield from self.until(lambda: not self._steps)
+        yield from self.until(lambda: not (self._steps or (self._copy and self._copy.is_waiting)))
 
     def _start(self, play: Play) -> None:
-        self._steps.append(_Step(play))
+        self._steps.append(_Step(play, self.batches))
         self._go_on(self._steps[-1], None)
 
-    def _go_on(self, step: _Step, outputs: Tensors | None) -> None:
-        """Pass on the step's requests, up to one that needs an answer."""
+    def _go_on(self, step: _Step, answer: Acted | None) -> None:
+        """Pass on the step's requests, up to one whose answer has yet to come."""
         with self.profiler.span("play", self.step):
+            answer = answer and map_tensors(Tensor.cpu, answer)
             try:
-                request = next(step.play) if outputs is None else step.play.send(_on_host(outputs))
-                while not self._pass_on(step, request):
-                    request = step.play.send(())
+                request = step.request or next(step.play)
+                while answer := answer or self._pass_on(step, request):
+                    request = step.play.send(answer if isinstance(request, Act) else answer.outputs)
+                    answer = None
+                step.request = request
             except StopIteration as end:
-                step.outcome = end.value
+                step.request, step.outcome = None, end.value
 
-    def _pass_on(self, step: _Step, request: Learn | Predict | Label | Infer) -> bool:
-        """Returns whether an answer will come."""
+    def _pass_on(self, step: _Step, request: Request) -> Acted | None:
+        """Returns the answer, or None if that comes later."""
         batch = request.batch
         if isinstance(request, Infer):
-            self.send(0, m.Inference(self.batches, batch, first=not step.infers))
-            step.infers = True
-            return True
+            if self._copy:
+                return self._copy.act(step.first, batch)
+            self.send(0, m.Inference(self.batches, batch, first=False))
+            return None
         if isinstance(request, Label):
             assert batch.targets is not None
             if step.is_open:
@@ -291,7 +323,7 @@ class Coordinator(Controlling):
             for group in self.groups if self.job.rule.needs_targets else self.groups[-1:]:
                 self.send(group, m.Targets(step.batches[-1], batch.targets))
             step.is_open = False
-            return False
+            return _NOTHING
         if not step.is_open:
             step.batches.append(self.batches)
             self.batches += 1
@@ -299,7 +331,9 @@ class Coordinator(Controlling):
         self.send(0, m.Activation(step.batches[-1], batch, not step.is_open))
         if isinstance(request, Learn):
             self._unanswered.add(step.batches[-1])
-        return isinstance(request, Predict)
+        if self._copy and len(step.batches) == self._task.batches:
+            self._copy.ask(self.batches)  # for the next step, so that they come in the meantime
+        return None if isinstance(request, Predict) else _NOTHING
 
     def _is_reported(self) -> bool:
         return all(

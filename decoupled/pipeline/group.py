@@ -2,7 +2,8 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, TypeVar
 
 import torch
@@ -218,16 +219,23 @@ class Group(Node):
         assert self._stream
         with self.profiler.span("inference", request.step):
             batch: Batch = self._here(request.batch)
-            outputs = self._stream.forward(batch.inputs.tensors, batch.packing)
+            inputs, packing = batch.inputs.tensors, batch.packing
+            outputs = self._stream.forward(inputs, packing) if inputs else ()
+            if packing and packing.begins is not None:  # the task holds the memory
+                packing = replace(packing, memory=packing.memory | self._stream.memory())
+            if request.copies:
+                exports = {b.name: reduce(or_, b.export().values()) for b in self.blocks}
+                self.send(COORDINATOR, m.Weights(request.step, exports))
             if self.downstream is not None:
-                passed_on = replace(request, batch=replace(batch, inputs=Nest(outputs)))
-                self.send(self.downstream, passed_on)
-            else:
+                batch = replace(batch, inputs=Nest(outputs), packing=packing)
+                self.send(self.downstream, replace(request, batch=batch))
+            elif inputs:
                 if self.loss and batch.targets:
                     with torch.no_grad():
                         outputs = tuple(self.loss.score(outputs, batch.targets.tree()))
-                self.send(COORDINATOR, m.Answer(request.step, outputs))
-        if batch.targets:
+                memory = packing.memory if packing else {}
+                self.send(COORDINATOR, m.Answer(request.step, outputs, memory))
+        if batch.targets or request.copies:
             self._stream = None
 
     def _late_parts(self, stop: int) -> Waiting[list[Stash]]:

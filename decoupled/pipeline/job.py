@@ -33,6 +33,8 @@ from decoupled.splitting.local_heads import choose_copies, head_cost
 from decoupled.splitting.partition import split_blocks
 from decoupled.tasks.task import Task
 
+_MOST_COPIED = 5_000_000  # parameters: the acting copy is sent 20 MB of them for each rollout
+
 
 class Outline(Struct, frozen=True):
     """What a group must know of the task and the other groups. It is plain data, to be sent."""
@@ -142,6 +144,19 @@ class Job:
             routines = kernel_of(head.context).routines
             head.mixer = HeadMixer(mixing, self.config.loss.entropy, routines)
         return blocks
+
+    @property
+    def acts_on_a_copy(self) -> bool:
+        if (acting := self.config.runtime.acting) != "auto":
+            return acting == "copy"
+        return sum(plan.parameters for plan in self.plans()) <= _MOST_COPIED
+
+    def build_to_act(self) -> list[Block]:
+        """All blocks, on the CPU and with nothing of the rule."""
+        kernel = "auto" if self.config.runtime.kernel == "triton" else self.config.runtime.kernel
+        contexts = (self.context(n, torch.device("cpu")) for n in self.topology.blocks())
+        pairs = zip(self.plans(), contexts, strict=True)
+        return [plan.build(replace(context, kernel=kernel)) for plan, context in pairs]
 
     def rule_of(self, group: int, blocks: Sequence[Block]) -> Rule:
         rule, schedule = make_rule(self.config.mixing, self._head_cost), self.schedule(group)

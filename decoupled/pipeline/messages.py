@@ -3,10 +3,10 @@
 from msgspec import Struct
 from torch import Tensor
 
-from decoupled.batch import Batch, Nest
+from decoupled.batch import Batch, Memory, Nest
 from decoupled.blocks.stash import Question, Reply
 from decoupled.pipeline.gauges import Gauges
-from decoupled.tensors import Gradients, Tensors
+from decoupled.tensors import Gradients, Named, Tensors
 
 
 class _Message(Struct, frozen=True, tag=True, eq=False):
@@ -27,10 +27,14 @@ class Activation(_Message, frozen=True):
 
 
 class Inference(_Message, frozen=True):
-    """A forward-only request. `step` is its place among the batches, if it opens a stream."""
+    """A forward-only request. `step` is its place among the batches, if it opens a stream.
+
+    With no inputs it only opens one, or if it `copies`, it asks each group for its `Weights`.
+    """
 
     batch: Batch
     first: bool
+    copies: bool = False
 
 
 class Norms(_Message, frozen=True):
@@ -143,6 +147,13 @@ class Answer(_Message, frozen=True):
     """To `Inference`: the output or, if there were targets, the `Scores`."""
 
     tensors: Tensors
+    memory: Memory = {}
+
+
+class Weights(_Message, frozen=True):
+    """For the acting copy: each of a group's blocks, as it is before batch `step`."""
+
+    blocks: dict[str, Named]
 
 
 class LossReport(_Message, frozen=True):
@@ -191,6 +202,7 @@ Message = (
     | Done
     | Output
     | Answer
+    | Weights
     | LossReport
     | Report
     | Usage

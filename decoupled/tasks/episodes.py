@@ -1,5 +1,6 @@
 """Whole episodes of a Gymnasium environment, and learning them by REINFORCE."""
 
+import math
 import warnings
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import from_tensors, merged, to_tensors
 from decoupled.tasks.envs.vector import LocalEnvironments
 from decoupled.tasks.envs.workers import WorkerEnvironments
-from decoupled.tasks.rollout import Acting, Environments, Rollout, play_rollout
+from decoupled.tasks.rollout import Acting, Ended, Environments, Rollout, play_rollout
 from decoupled.tasks.task import Infer, Label, Outcome, Play, Predict, Request, Task
 from decoupled.tensors import Named, State, Tensors
 
@@ -58,7 +59,7 @@ class EpisodeSettings(NamedTuple):
 
 
 class EpisodeTask(Task):
-    """Plays a rollout of `task.batch` episodes in each step. A subclass learns from it."""
+    """Plays a rollout in `task.batch` environments at each step. A subclass learns from it."""
 
     evaluates = False
     _learns_value = False
@@ -92,12 +93,14 @@ class EpisodeTask(Task):
         limit = min(limits, default=None) or (env.spec and env.spec.max_episode_steps)
         own_limit = getattr(bare, "max_episode_length", 0)  # POPGym's
         self.cap = limit or max(settings.task.episode_cap, own_limit + 1)
-        self.length = limit or own_limit or self.cap
+        self.length = settings.task.rollout or limit or own_limit or self.cap
+        # The usual cap is there to keep whole episodes in memory, which fixed rollouts need not.
+        is_uncut = settings.task.rollout and settings.task.episode_cap == TaskConfig.episode_cap
+        self.rollout_cap = math.inf if is_uncut and not limit else self.cap
         if not limit and not own_limit:
-            self.notes += (
-                f"{self._name} has no time limit, so episodes are cut at "
-                f"task.episode_cap = {self.cap} steps",
-            )
+            cut = f"cut at task.episode_cap = {self.cap} steps"
+            cut = f"not cut in training; in `eval` they are {cut}" if is_uncut else cut
+            self.notes += (f"{self._name} has no time limit, so episodes are {cut}",)
         env.close()
 
     @property
@@ -113,7 +116,7 @@ class EpisodeTask(Task):
     def perform(self, number: int, purpose: str, greedy: bool = False) -> Play:
         """Play a rollout from which nothing learns, not even the wrappers' statistics."""
         rollout = yield from self._roll_out(number, Infer, purpose, greedy=greedy, frozen=True)
-        return self._outcome(rollout)
+        return self._outcome(rollout.ended)
 
     def read_out(self, outputs: Tensors) -> Tensor:
         return read_out(outputs, self._readout.chosen, self.settings.dtype)
@@ -185,13 +188,13 @@ class EpisodeTask(Task):
         self.statistics = merged(self.statistics, rollout.seen)
         return rollout
 
-    def _outcome(self, rollout: Rollout, **extra: float) -> Outcome:
-        totals, lengths = rollout.rewards.sum(0), rollout.valid.sum(0)
-        scores = rollout.terminated.astype(float) if self.is_maze else totals
-        metrics = {"score": scores, "return": totals, "length": lengths}
-        means = {name: float(values.mean()) for name, values in metrics.items()}
-        counts = {"env_steps": int(lengths.sum())}
-        return Outcome(len(scores), means | extra, torch.from_numpy(scores), counts)
+    def _outcome(self, ended: Ended, env_steps: int | None = None) -> Outcome:
+        """A step in which no episode ended has no score."""
+        scores = ended.terminated.astype(float) if self.is_maze else ended.returns
+        metrics = {"score": scores, "return": ended.returns, "length": ended.lengths}
+        means = {name: float(values.mean()) for name, values in metrics.items() if len(values)}
+        counts = {"env_steps": env_steps or int(ended.lengths.sum())}
+        return Outcome(len(scores), means, torch.from_numpy(scores), counts)
 
 
 class ReinforceTask(EpisodeTask):
@@ -212,4 +215,4 @@ class ReinforceTask(EpisodeTask):
         real = rollout.valid[rollout.shown]
         mask = torch.from_numpy(real) if settings.padded or not real.all() else None
         yield Label(Batch(targets=targets, mask=mask, count=int(real.sum())))
-        return self._outcome(rollout)
+        return self._outcome(rollout.ended)

@@ -1,8 +1,10 @@
 """The task that a config names."""
 
+from operator import attrgetter
+
 import torch
 
-from decoupled.config import Config, changed, import_factory
+from decoupled.config import PPO_ONLY, Config, changed, import_factory
 from decoupled.config.registry import TASKS, look_up
 from decoupled.errors import InputError
 from decoupled.splitting.custom import model_from_factory
@@ -28,8 +30,9 @@ def make_task(config: Config, resumed: Facts | None = None) -> Task:
 
 
 def episode_task(config: Config, factory: EnvFactory | None = None) -> EpisodeTask:
-    if config.schedule.policy_lag and not config.loss.is_ppo:
-        raise InputError("schedule.policy_lag needs loss.kind = 'ppo'; set it to 0")
+    for key in PPO_ONLY:
+        if attrgetter(key)(config) and not config.loss.is_ppo:
+            raise InputError(f"{key} needs loss.kind = 'ppo'; set it to 0")
     settings = EpisodeSettings(
         config.task,
         config.loss,

@@ -1,8 +1,9 @@
-"""Learning episodes by PPO: what is kept of a rollout, and the minibatches made of it."""
+"""Learning episodes by PPO: playing a rollout, keeping it, and learning it when it is due."""
 
 import math
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +11,16 @@ from msgspec import Struct, convert
 from msgspec.structs import replace
 from torch import Tensor, nn
 
-from decoupled.batch import Batch, Nest, Packing
+from decoupled.batch import Batch, Memory, Nest, Packing
 from decoupled.errors import InputError
-from decoupled.losses.advantages import discounted_sums, generalised_advantages
 from decoupled.seeds import generator
 from decoupled.tasks.envs.factory import EnvFactory
+from decoupled.tasks.envs.statistics import merged
 from decoupled.tasks.episodes import FOR_MEMORY, EpisodeSettings, EpisodeTask
-from decoupled.tasks.rollout import Rollout
-from decoupled.tasks.task import Infer, Learn, Outcome, Play, Request
-from decoupled.tensors import Named, State, Tensors
+from decoupled.tasks.experience import Experience, Played, Scale
+from decoupled.tasks.ongoing import Ongoing, OngoingState
+from decoupled.tasks.task import Act, Infer, Learn, Outcome, Play, Request
+from decoupled.tensors import State, Tensors
 
 # The largest KL that rounding explains, with 32 bits and with fewer. Ratios of 1 ± d give d² / 2.
 _EXACT_KL, _ROUNDED_KL = 1e-5, 1e-2
@@ -28,44 +30,7 @@ _USUAL_CAUSES = (
 )
 
 
-class Scale(Struct, frozen=True):
-    """The root mean square of all numbers so far."""
-
-    squares: float = 0.0
-    samples: int = 0
-
-    def including(self, numbers: np.ndarray) -> "Scale":
-        return Scale(self.squares + float((numbers**2).sum()), self.samples + len(numbers))
-
-    @property
-    def unit(self) -> float:
-        return math.sqrt(self.squares / self.samples) or 1.0
-
-
-class Experience(Struct, frozen=True):
-    """A rollout that is ready to be learnt. Rows go time step after time step."""
-
-    step: int  # at which it was played
-    lengths: Tensor  # [episodes]
-    inputs: Tensor
-    targets: Named
-
-    def minibatches(self, epochs: int, count: int, draws: np.random.Generator) -> Iterator[Batch]:
-        """Each is of whole episodes, the longest first, so that no row is padding."""
-        lengths = self.lengths.numpy()
-        valid = np.arange(lengths.max())[:, None] < lengths  # [time, episodes]
-        places = valid.cumsum().reshape(valid.shape) - 1
-        for _ in range(epochs):
-            for chosen in np.array_split(draws.permutation(len(lengths)), count):
-                chosen = chosen[np.argsort(-lengths[chosen], kind="stable")]
-                rows = torch.from_numpy(places[:, chosen][valid[:, chosen]])
-                sizes = valid[: lengths[chosen[0]], chosen].sum(1)
-                targets = Nest.of({name: column[rows] for name, column in self.targets.items()})
-                packing = Packing(tuple(sizes.tolist()))
-                yield Batch(Nest((self.inputs[rows],)), targets, None, len(rows), packing)
-
-
-class Memory(Struct, frozen=True):
+class Learning(Struct, frozen=True):
     """What PPO carries from step to step."""
 
     waiting: tuple[Experience, ...] = ()  # played, and not yet learnt
@@ -76,7 +41,7 @@ class Memory(Struct, frozen=True):
 class PPOTask(EpisodeTask):
     """Learns by PPO: a rollout is played by inference, and learnt afterwards in minibatches."""
 
-    overlaps = False
+    overlaps, infers = False, True
     _learns_value = True
 
     def __init__(
@@ -84,7 +49,10 @@ class PPOTask(EpisodeTask):
     ) -> None:
         super().__init__(settings, factory, model)
         self._minibatches = min(settings.loss.minibatches, settings.task.batch // self._fewest_rows)
-        self.batches, self.memory = settings.loss.epochs * self._minibatches, Memory()
+        self.batches, self.learning = settings.loss.epochs * self._minibatches, Learning()
+        self._ongoing: Ongoing | None = None
+        self._saved: OngoingState | None = None  # from a checkpoint, until the next rollout
+        self._next_step: int | None = None
 
     def play(self, step: int) -> Play:
         """With `schedule.policy_lag = 1`, playing and learning overlap:
@@ -94,17 +62,13 @@ class PPOTask(EpisodeTask):
         learns         0    1    2
         """
         due = step - self.settings.policy_lag
-        rolling = self._roll_out(step, Infer, bootstraps=True)
-        outputs = yield next(rolling)  # the first request fixes the weights that play
         learnt = yield from self._learn(until=due)
-        try:
-            while True:
-                outputs = yield rolling.send(outputs)
-        except StopIteration as end:
-            rollout: Rollout = end.value
-        self._remember(step, rollout)
+        outcome = yield from (self._carry_on if self.settings.task.rollout else self._play_out)(
+            step
+        )
         learnt += yield from self._learn(until=due)
-        return self._outcome(rollout, **({"policy_lag": step - learnt[0]} if learnt else {}))
+        outcome.metrics.update({"policy_lag": step - learnt[0]} if learnt else {})
+        return outcome
 
     def check_first_loss(self, metrics: dict[str, float]) -> None:
         """The first update has the weights that played, so all its ratios should be 1."""
@@ -123,50 +87,68 @@ class PPOTask(EpisodeTask):
         return Outcome(0)
 
     def state(self) -> State:
-        return super().state() | {"ppo": self.memory}
+        ongoing = self._ongoing.state() if self._ongoing else self._saved
+        return super().state() | {"ppo": self.learning} | ({"ongoing": ongoing} if ongoing else {})
 
     def restore(self, state: State) -> None:
         if self._flaw and self._flaw.is_memory and not state:  # a stored run may go on
             raise InputError(f"{self._flaw.cause}. {FOR_MEMORY}")
         super().restore(state)
-        self.memory = convert(state.get("ppo", {}), Memory)
+        self.learning = convert(state.get("ppo", {}), Learning)
+        self._ongoing, self._saved = None, convert(state.get("ongoing"), OngoingState | None)
 
-    def _remember(self, step: int, rollout: Rollout) -> None:
-        """Values are in units of all returns so far, so that rewards may have any size.
+    def close(self) -> None:
+        self._ongoing = None
+        super().close()
 
-        Advantages too are scaled by all so far. By their own rollout's deviation, those of a
-        policy that has nothing left to learn would be noise, blown up to full size.
-        """
-        settings, memory, valid = self.settings.loss, self.memory, rollout.valid
-        lengths, ended = valid.sum(0), rollout.terminated
-        logits, value = rollout.outputs.tensor_split([self.interface.distribution.outputs], 1)
-        values = np.zeros((len(valid) + 1, len(lengths)))
-        values[:-1][rollout.shown] = value.sum(1).numpy()
-        values[lengths[ended], ended] = 0
+    def _play_out(self, step: int) -> Play:
+        """A rollout of whole episodes."""
+        rollout = yield from self._roll_out(step, Infer, bootstraps=True)
+        self._remember(step, Played.of_episodes(rollout, self.interface.distribution.outputs))
+        return self._outcome(rollout.ended)
 
-        paid = memory.returns.including(discounted_sums(rollout.rewards, settings.discount)[valid])
-        gae = settings.gae if value.numel() else 1.0  # with no value, only λ = 1 is unbiased
-        advantage = generalised_advantages(
-            rollout.rewards / paid.unit, values, valid, settings.discount, gae
-        )[valid]
-        centred = advantage - advantage.mean()
-        spread = memory.advantages.including(centred)
+    def _carry_on(self, step: int) -> Play:
+        """A rollout of `task.rollout` time steps, from where the last one ended."""
+        task, draws = self.settings.task, generator(self.settings.seed, "episodes", step)
+        seeds = draws.integers(2**31, size=(task.rollout + 1, task.batch))
+        draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
+        if not self._ongoing or step != self._next_step:  # a diagnosis plays steps out of turn
+            self._ongoing = Ongoing(self.environments, seeds[0], self.statistics, self.rollout_cap)
+            if self._saved:
+                self._ongoing.restore(self._saved, self.statistics, replays=task.check_env)
+        self._saved, self._next_step = None, step + 1
+        stretch = yield from self._ongoing.play(
+            seeds[1:], self.statistics, self._look, lambda outputs: self.choose(outputs, draws)
+        )
+        self.statistics = merged(self.statistics, stretch.seen)
+        played = Played.of_stretch(
+            stretch, self.interface.distribution.outputs, self.settings.dtype
+        )
+        begins = torch.from_numpy(stretch.begins).flatten()
+        self._remember(step, played, begins=begins, memory=stretch.memory)
+        return self._outcome(stretch.ended, len(begins))
 
-        acted, dtype = torch.from_numpy(valid[rollout.shown]), rollout.inputs.dtype
-        action = rollout.actions[acted]
-        targets = {
-            "action": action,
-            "log_pi": self.interface.distribution.assess(logits[acted], action)[0],
-            "advantage": torch.from_numpy(centred / spread.unit).to(dtype),
-            "return": torch.from_numpy(advantage + values[:-1][valid]).to(dtype),
-        }
-        experience = Experience(step, torch.from_numpy(lengths), rollout.inputs[acted], targets)
-        self.memory = Memory((*memory.waiting, experience), paid, spread)
+    def _look(
+        self, inputs: np.ndarray, begins: np.ndarray, memory: Memory
+    ) -> Generator[Request, Any, tuple[Tensor, Memory]]:
+        packing = Packing((len(inputs),), begins=torch.from_numpy(begins), memory=memory)
+        seen = torch.from_numpy(inputs).to(self.settings.dtype)
+        acted = yield Act(Batch(Nest((seen,)), packing=packing))
+        return self.read_out(acted.outputs), acted.memory
+
+    def _remember(self, step: int, played: Played, **carried: Any) -> None:
+        known, policy = self.learning, self.interface.distribution
+        targets, *scales = played.targets(
+            self.settings.loss, policy, known.returns, known.advantages
+        )
+        lengths = torch.from_numpy(played.valid.sum(0))
+        experience = Experience(step, lengths, played.inputs, targets, **carried)
+        self.learning = Learning((*known.waiting, experience), *scales)
 
     def _learn(self, until: float) -> Generator[Request, Tensors, list[int]]:
         """Learn the rollouts up to that step, and return their steps."""
-        due = [each for each in self.memory.waiting if each.step <= until]
-        self.memory = replace(self.memory, waiting=self.memory.waiting[len(due) :])
+        due = [each for each in self.learning.waiting if each.step <= until]
+        self.learning = replace(self.learning, waiting=self.learning.waiting[len(due) :])
         for experience in due:
             draws = generator(self.settings.seed, "minibatches", experience.step)
             epochs = self.settings.loss.epochs

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,14 @@ Acting = Generator[Request, Tensors, tuple[Tensor, Tensor, np.ndarray]]
 Act = Callable[[np.ndarray, Packing | None], Acting]
 
 
+class Ended(NamedTuple):
+    """Episodes that have ended."""
+
+    returns: np.ndarray
+    lengths: np.ndarray
+    terminated: np.ndarray
+
+
 @dataclass(frozen=True)
 class Rollout:
     """A batch of episodes, played to their ends."""
@@ -35,6 +44,10 @@ class Rollout:
     # [episodes]
     terminated: np.ndarray  # the episode ended by itself, and not at a time limit
     seen: list[Statistics]  # what the episode added to its wrappers' statistics
+
+    @property
+    def ended(self) -> Ended:
+        return Ended(self.rewards.sum(0), self.valid.sum(0), self.terminated)
 
 
 def play_rollout(

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
+from msgspec import Struct
 from torch import Tensor
 
-from decoupled.batch import Batch, Nest
+from decoupled.batch import Batch, Memory, Nest
 from decoupled.losses.loss import LossSpec, Scores
 from decoupled.tensors import Named, State, Tensors
 
@@ -39,11 +41,24 @@ class Label:
 class Infer:
     """Send back the outputs, and keep nothing but a recurrent network's state.
 
-    One step's requests share that state and the weights as they were at the first, and are
-    answered while later batches are being learnt. The task must set `overlaps` to False.
+    One step's requests share that state and the weights as they were when the step began, and are
+    answered while later batches are being learnt. The task must set `infers`.
     """
 
     batch: Batch
+
+
+@dataclass(frozen=True)
+class Act(Infer):
+    """As `Infer`, but the task holds the state: it gives a `Packing` with `begins` and `memory`,
+    and gets an `Acted` back."""
+
+
+class Acted(Struct, frozen=True):
+    """The outputs for a time step, and the memory after it."""
+
+    outputs: Tensors
+    memory: Memory
 
 
 @dataclass(frozen=True)
@@ -57,7 +72,7 @@ class Outcome:
 
 
 Request = Learn | Predict | Label | Infer
-Play = Generator[Request, Tensors, Outcome]  # it is sent () where no outputs were asked for
+Play = Generator[Request, Any, Outcome]  # it is sent each answer, or () where none was asked for
 
 
 class Task(ABC):
@@ -68,6 +83,7 @@ class Task(ABC):
     late_targets = False  # its batches go by `Predict` and `Label`
     chunked = False  # a batch is many `Predict`s, and the next begins before it has ended
     overlaps = True  # a step may begin while the one before is being played
+    infers = False  # its steps ask for `Infer`, and so they must not overlap
     batches = 1  # the number of batches in a step
     redraw = 0  # above 0, a step has the same inputs as at 0, but other actions and noise
     length = 1  # the most time steps in a batch

@@ -7,8 +7,10 @@ import pytest
 import torch
 
 from decoupled.batch import Batch, Nest
-from decoupled.losses.advantages import generalised_advantages
+from decoupled.config.settings import LossConfig
+from decoupled.losses.distributions import Categorical
 from decoupled.pipeline.job import make_job
+from decoupled.tasks.experience import Played, Scale
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, small
 
@@ -18,15 +20,20 @@ def test_gae_is_the_weighted_mean_of_n_step_advantages(discount, gae):
     draws, lengths = np.random.default_rng(0), [6, 1, 3]
     valid = np.arange(6)[:, None] < lengths
     rewards, values = draws.normal(size=(6, 3)) * valid, draws.normal(size=(7, 3))
-    found = generalised_advantages(rewards, values, valid, discount, gae)
+    rows = torch.zeros(valid.sum(), 1)
+    arrays = valid, np.zeros_like(valid), rewards, values[:-1], values[1:]
+    played, settled = Played(*arrays, rows, rows, rows.long(), True), Scale(1e15, 10**15)
+    settings = LossConfig(discount=discount, gae=gae)
+    targets, *_ = played.targets(settings, Categorical([1]), settled, settled)
+    found = np.zeros((6, 3))
+    found[valid] = targets["return"].numpy() - values[:-1][valid]
     for t, k in np.argwhere(valid):
         expected, left = 0, lengths[k] - t
         for n in range(1, left + 1):
             paid = sum(discount**i * rewards[t + i, k] for i in range(n))
             weight = gae ** (n - 1) * (1 - gae if n < left else 1)
             expected += weight * (paid + discount**n * values[t + n, k] - values[t, k])
-        assert found[t, k] == pytest.approx(expected)
-    assert not found[~valid].any()
+        assert found[t, k] == pytest.approx(expected, abs=1e-6)
 
 
 def plain_loss(outputs, action, log_pi, advantage, target):

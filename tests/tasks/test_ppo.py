@@ -83,9 +83,9 @@ def test_advantages_keep_the_scale_of_earlier_rollouts():
     for step in range(2):
         (batch,), _ = minibatches(task, step)
         sizes.append(float(batch.targets.tree()["advantage"].square().mean()))
-        so_far = task.memory.advantages
+        so_far = task.learning.advantages
         tripled = replace(so_far, squares=9 * so_far.squares)
-        task.memory = replace(task.memory, advantages=tripled)
+        task.learning = replace(task.learning, advantages=tripled)
     assert sizes == pytest.approx([1, 2 / (9 + 1)])
 
 

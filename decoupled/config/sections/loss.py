@@ -25,7 +25,9 @@ class LossConfig:
     value: float = setting(0.5, "PPO: weight of the value's squared error.", least=0)
     epochs: int = setting(4, "PPO: passes over each rollout.", least=1, most=1000)
     minibatches: int = setting(
-        4, "PPO: updates in a pass, each on whole episodes; at most `task.batch` are used.", least=1
+        4,
+        "PPO: updates in a pass, each on whole sequences; at most `task.batch` are used.",
+        least=1,
     )
 
     @property

@@ -26,6 +26,11 @@ class RuntimeConfig:
     balance: Literal["counted", "measured"] = setting(
         "counted", "Balance the groups by counted costs, or time the blocks and write the split."
     )
+    acting: Literal["auto", "copy", "groups"] = setting(
+        "auto",
+        "Under `ppo`, what plays the rollouts: the coordinator's copy of the policy, or the "
+        "groups. auto: a copy, up to five million parameters.",
+    )
     threads: int = setting(1, "Threads in each process.", least=1, most=1024)
     device: Literal["auto", "cpu", "cuda"] = setting("auto", "auto: GPUs where there are some.")
     kernel: Literal["auto", "native", "torch", "triton"] = setting(

@@ -10,7 +10,7 @@ from decoupled.config.sections.declaration import setting
 class ScheduleConfig:
     lag: int = setting(0, "Steps that a gradient may take to cross a link.", least=0, most=1000)
     policy_lag: int = setting(
-        0, "Under `ppo`, batches of episodes that are played ahead of learning.", least=0, most=1000
+        0, "Under `ppo`, rollouts that are played ahead of learning.", least=0, most=1000
     )
     loss_lag: int | Literal["auto"] = setting(
         "auto",

@@ -14,7 +14,7 @@ class TaskConfig:
         "Images with a reward, images with labels, Gymnasium episodes, or your own factory.",
         names=TASKS,
     )
-    batch: int = setting(64, "Contexts or episodes in a step.", least=1, most=1_000_000)
+    batch: int = setting(64, "Contexts or environments in a step.", least=1, most=1_000_000)
     data: Literal["digits", "mnist", "fashion-mnist", "cifar10"] = setting("digits", "The images.")
     data_dir: str = setting(
         "",
@@ -30,8 +30,18 @@ class TaskConfig:
     eval_samples: int = setting(4000, "Test draws in an evaluation.", least=1, free=True)
     env: str = setting("decoupled/Escape-v0", "A Gymnasium id, or `module:function`.")
     env_kwargs: dict[str, Any] = setting({}, "Keyword arguments for the environment.")
+    rollout: int = setting(
+        0,
+        "Under `ppo`, time steps of each environment in a step, after which it carries on. "
+        "0: a whole episode.",
+        least=0,
+        most=1_000_000,
+    )
     episode_cap: int = setting(
-        2000, "Steps after which an episode is cut, where Gymnasium lists no time limit.", least=1
+        2000,
+        "Steps after which an episode is cut, where Gymnasium lists no time limit. "
+        "With `task.rollout`, the default cuts none in training.",
+        least=1,
     )
     check_env: bool = setting(
         True,

@@ -69,7 +69,7 @@ class Instance:
             tracker.start(statistics[name] if statistics else tracker.initial, frozen)
 
     def seen(self) -> Statistics:
-        """What the wrappers added to their statistics since `load`."""
+        """What the wrappers added to their statistics since `load`, or since the last call."""
         return {name: seen for name, tracker in self._trackers.items() if (seen := tracker.seen())}
 
     def reset(self, seed: int, statistics: Statistics | None, frozen: bool) -> Any:

@@ -1,7 +1,7 @@
 """The running statistics of wrappers such as NormalizeObservation and NormalizeReward.
 
-They belong to the run, not to one copy of the environment. Every episode of a batch starts from the
-run's statistics, and what the episodes saw is merged into them afterwards, in the episodes' order.
+They belong to the run, not to one copy of the environment. Every episode starts from the run's
+statistics, and what the episodes saw is merged into them after each rollout, in a fixed order.
 """
 
 from collections.abc import Iterable
@@ -78,10 +78,10 @@ class Tracker:
         running.mean, running.var = np.array(moments.mean), np.array(moments.variance)
 
     def seen(self) -> Moments | None:
-        """The moments of the samples since `start`."""
+        """The moments of the samples since `start`, or since this was last asked."""
         if not self._seen:
             return None
-        samples = np.concatenate(self._seen)
+        samples, self._seen = np.concatenate(self._seen), []
         return Moments(len(samples), samples.mean(0), samples.var(0))
 
     def _see(self, samples: Any) -> None:

@@ -1,7 +1,7 @@
 """Batches of environments, stepped in this process."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,10 @@ from decoupled.tasks.envs.instance import Instance, Start, Transition, layers_of
 from decoupled.tasks.envs.spaces import Interface
 from decoupled.tasks.envs.statistics import Statistics
 
+Move = tuple[np.ndarray, np.ndarray]  # the environments that moved, and the policy's actions
+_MOST_MOVES = 20_000  # that are kept, for an environment that turns out to use a global generator
+_AUDITED_BY = 1000  # time steps, for an episode that goes on for longer
+
 
 class Stepped(NamedTuple):
     """The result of a time step, with a row for each episode that moved."""
@@ -25,23 +29,28 @@ class Stepped(NamedTuple):
     truncated: np.ndarray
 
 
-@dataclass
 class _Batch:
     """Episodes under way, with all that is needed to play them again."""
 
-    instances: list[Instance]
-    starts: list[Start]
-    moves: list[tuple[list[int], np.ndarray]] = field(default_factory=list)  # (live, sampled)
-    recording: Recording | None = None  # of the first episode
+    def __init__(self, instances: list[Instance], starts: list[Start]) -> None:
+        self.instances, self.starts = instances, starts
+        self.moves: deque[Move] = deque(maxlen=_MOST_MOVES)  # the latest
+        self.count = 0  # of all moves so far
+        self.since = np.zeros(len(starts), np.int64)  # the count at which each episode began
+        self.ages = np.zeros(len(starts), np.int64)  # the moves that each has made
+        self.collected = -1  # the count at which statistics were last handed over
+        self.seen: list[list[Statistics]] = [[] for _ in starts]  # by episodes that have ended
+        self.recording: Recording | None = None  # of the first environment's episode
 
-    def begin(self) -> list[object]:
-        return [each.reset(*start) for each, start in zip(self.instances, self.starts, strict=True)]
+    def begin(self, which: Sequence[int]) -> list[object]:
+        self.ages[which] = 0
+        return [self.instances[k].reset(*self.starts[k]) for k in which]
 
 
 class LocalEnvironments:
     """A pool of environments, on which several batches of episodes can be under way at once.
 
-    With `check`, one episode of the 1st, 2nd, 4th, 8th... batch is audited.
+    With `check`, the 1st, 2nd, 4th, 8th... episode of a batch's first environment is audited.
     """
 
     def __init__(self, make: Callable[[], Env], interface: Interface, check: bool = True) -> None:
@@ -56,20 +65,34 @@ class LocalEnvironments:
         self, batch: int, seeds: np.ndarray, statistics: Statistics | None, frozen: bool
     ) -> np.ndarray:
         """Start an episode for each seed, with the wrappers' statistics as given."""
-        self._started += 1
+        if batch in self._batches:
+            self.release(batch)
         with guarded("reset"), Globals():
             instances = [self._idle.pop() if self._idle else self._keep() for _ in seeds]
-            starts = [(seed, statistics, frozen) for seed in seeds.tolist()]
-            own = self._batches[batch] = _Batch(instances, starts)
-            inputs = self._interface.encode(own.begin(), None)
-        if self._check and self._started.bit_count() == 1:
-            own.recording = Recording(starts[0], [], [result_of(inputs[0])])
-        return inputs
+        starts = [(seed, statistics, frozen) for seed in seeds.tolist()]
+        own = self._batches[batch] = _Batch(instances, starts)
+        return self._begin(own, list(range(len(seeds))))
+
+    def restart(
+        self, batch: int, which: np.ndarray, seeds: np.ndarray, statistics: Statistics
+    ) -> np.ndarray:
+        """Start new episodes in some of a batch's environments, which are given in order."""
+        own = self._batches[batch]
+        for k, seed in zip(which.tolist(), seeds.tolist(), strict=True):
+            own.seen[k].append(own.instances[k].seen())
+            own.starts[k] = seed, statistics, False
+        if which[0] == 0:
+            self._audit(own)
+        own.since[which] = own.count
+        while len(own.moves) > own.count - own.since.min():
+            own.moves.popleft()
+        return self._begin(own, which.tolist())
 
     def step(self, batch: int, live: np.ndarray, sampled: np.ndarray) -> Stepped:
         """Move the episodes numbered in `live`, each by its row of `sampled`."""
         own = self._batches[batch]
-        own.moves.append((live.tolist(), sampled.copy()))
+        own.moves.append((live.copy(), sampled.copy()))
+        own.count += 1
         with guarded("step"):
             observations, *rest = zip(*self._advance(own), strict=True)
         # The environments may have written to the actions that they were given.
@@ -87,10 +110,16 @@ class LocalEnvironments:
         own = self._batches.pop(batch)
         self._idle += own.instances
         seen = [instance.seen() for instance in own.instances]
-        if own.recording and self._check:
-            with guarded("reset or step"), Globals():
-                self._check = audit(own.recording, own.instances[0], self._new, self._interface)
-            self._seeds_each_step |= not self._check
+        self._audit(own)
+        return seen
+
+    def collect(self, batch: int) -> list[list[Statistics]]:
+        """What each environment's episodes have added to the statistics since the last call."""
+        own = self._batches[batch]
+        seen = [[*ended, each.seen()] for ended, each in zip(own.seen, own.instances, strict=True)]
+        own.seen, own.collected = [[] for _ in seen], own.count
+        if own.recording and len(own.recording.actions) >= _AUDITED_BY:
+            self._audit(own)
         return seen
 
     @property
@@ -102,6 +131,21 @@ class LocalEnvironments:
         with guarded("close"):
             for instance in self._idle + busy:
                 instance.env.close()
+
+    def _begin(self, own: _Batch, which: list[int]) -> np.ndarray:
+        with guarded("reset"), Globals():
+            inputs = self._interface.encode(own.begin(which), None)
+        self._started += which[0] == 0
+        if which[0] == 0 and self._check and self._started.bit_count() == 1:
+            own.recording = Recording(own.starts[0], [], [result_of(inputs[0])])
+        return inputs
+
+    def _audit(self, own: _Batch) -> None:
+        recording, own.recording = own.recording, None
+        if recording and self._check:
+            with guarded("reset or step"), Globals():
+                self._check = audit(recording, own.instances[0], self._new, self._interface)
+            self._seeds_each_step |= not self._check
 
     def _new(self) -> Instance:
         env = self._make()
@@ -126,24 +170,36 @@ class LocalEnvironments:
         environment's step, and few need it, so it starts at the first draw, by playing the batch
         again from its beginning.
         """
-        before, newest = Globals(), len(own.moves)
+        before = Globals()
         if not self._seeds_each_step:
-            transitions = self._move(own, newest)
+            transitions = self._move(own, *own.moves[-1])
             if not before.were_used():
                 return transitions
+            self._seeds_each_step = True
+            if own.count - own.since.min() > len(own.moves):  # too long ago to play again
+                return transitions
+            with before:
+                self._rewind(own)
         with before:
-            if not self._seeds_each_step:
-                self._seeds_each_step = True
-                own.begin()
-                for time in range(1, newest):
-                    self._move(own, time)
-            return self._move(own, newest)
+            return self._move(own, *own.moves[-1])
 
-    def _move(self, own: _Batch, time: int) -> list[Transition]:
-        live, sampled = own.moves[time - 1]
+    def _rewind(self, own: _Batch) -> None:
+        """Play every episode again, up to the newest move."""
+        own.begin(range(len(own.starts)))
+        for count, (live, sampled) in enumerate(own.moves, own.count - len(own.moves)):
+            if count == own.collected:
+                for k in (own.since <= count).nonzero()[0]:
+                    own.instances[k].seen()  # which the run's statistics have already
+            if count < own.count - 1:
+                self._move(own, live[own.since[live] <= count], sampled[own.since[live] <= count])
+
+    def _move(self, own: _Batch, live: np.ndarray, sampled: np.ndarray) -> list[Transition]:
+        own.ages[live] += 1
+        moves = zip(live.tolist(), self._interface.to_env(sampled), strict=True)
+        if not self._seeds_each_step:
+            return [own.instances[k].step(action) for k, action in moves]
         transitions = []
-        for k, action in zip(live, self._interface.to_env(sampled), strict=True):
-            if self._seeds_each_step:
-                Globals.seed(own.starts[k][0] + time)
+        for k, action in moves:
+            Globals.seed(own.starts[k][0] + int(own.ages[k]))
             transitions.append(own.instances[k].step(action))
         return transitions

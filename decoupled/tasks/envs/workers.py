@@ -60,9 +60,20 @@ class WorkerEnvironments:
         order = _order(owners)
         return Stepped(*(np.concatenate(field)[order] for field in zip(*answers, strict=True)))
 
+    def restart(
+        self, batch: int, which: np.ndarray, seeds: np.ndarray, statistics: Statistics
+    ) -> np.ndarray:
+        places, owners = np.divmod(which, len(self._pipes))
+        answers = self._ask(
+            owners, lambda own: ("restart", batch, places[own], seeds[own], statistics)
+        )
+        return np.concatenate(answers)[_order(owners)]
+
     def release(self, batch: int) -> list[Statistics]:
-        answers = self._ask(np.arange(len(self._pipes)), lambda own: ("release", batch))
-        return [seen for row in zip_longest(*answers) for seen in row if seen is not None]
+        return self._of_each_environment("release", batch)
+
+    def collect(self, batch: int) -> list[list[Statistics]]:
+        return self._of_each_environment("collect", batch)
 
     def close(self) -> None:
         """A worker gets a moment to close its environments."""
@@ -74,6 +85,10 @@ class WorkerEnvironments:
             process.join(max(deadline - time.monotonic(), 0))
             process.kill()
             process.join()
+
+    def _of_each_environment(self, method: str, batch: int) -> list[Any]:
+        answers = self._ask(np.arange(len(self._pipes)), lambda own: (method, batch))
+        return [seen for row in zip_longest(*answers) for seen in row if seen is not None]
 
     def _ask(
         self, owners: np.ndarray, request: Callable[[np.ndarray], tuple[Any, ...]]
