@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,13 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 
-from decoupled.batch import Packing, time_steps
+from decoupled.batch import Packing
 from decoupled.blocks.block import Block, BlockContext, BlockState, Tape
 from decoupled.blocks.frozen import HASH, Frozen, hashes_in
 from decoupled.blocks.graphs import backward, needs_backward
 from decoupled.blocks.mixing import Mixer
 from decoupled.blocks.modes import evaluating, precision, sparing_lone_samples
+from decoupled.blocks.recurrent import Carrier, States, as_memory
 from decoupled.blocks.slots import Slots
 from decoupled.capture.python_state import MARK, PythonState
 from decoupled.errors import InputError
@@ -34,6 +35,7 @@ from decoupled.tensors import (
 )
 
 Run = Callable[[nn.Module, Tensors], Tensors]
+_STOCK = ("torch.nn.modules.", "decoupled.blocks.recurrent", "decoupled.networks.reference")
 
 
 @dataclass
@@ -45,7 +47,7 @@ class _Pass:
     python: Named | None  # the batch's own Python state, if it must leave the module's alone
     chunks: int = 0
     has_lone_sample: bool = False
-    state: Tensors = ()  # of a recurrent cell
+    states: States = field(default_factory=dict)  # after the last time step so far
 
 
 class ModuleBlock(Block):
@@ -82,7 +84,7 @@ class ModuleBlock(Block):
         self._evaluation: tuple[Named, _Pass] | None = None
         if not context.recipe.lr:
             module.requires_grad_(False)
-        self._slots = Slots(module)
+        self._slots, self._carrier = Slots(module), Carrier(context.name, module)
         values = {k: v.detach() for k, v in module.named_parameters()}
         self._trained = [k for k, v in module.named_parameters() if v.requires_grad]
         kind = partial(TorchOptimiser, frozen=values.keys() - self._trained)
@@ -112,7 +114,9 @@ class ModuleBlock(Block):
             stack.enter_context(torch.set_grad_enabled(tape.training))
             stack.enter_context(precision(self.context.device.type, self._autocast))
             given = leaves if self._spares_inputs else [x.clone() for x in leaves]
-            outputs = self._call(own, tuple(given), packing)
+            self._carrier.give(own.states, packing)
+            outputs = self._call(tuple(given))
+            own.states = self._carrier.take()
             if tape.training not in self._scanned:
                 self._inspect(tape, outputs, [*leaves, *own.parameters.values()])
         own.buffers, own.chunks = self._slots.buffers(), own.chunks + 1
@@ -123,6 +127,9 @@ class ModuleBlock(Block):
         if tape.training:
             tape.saved.append((leaves, outputs))
         return tuple(output.detach() for output in outputs)
+
+    def memory(self, tape: Tape) -> Named:
+        return as_memory(tape.carry.states) if tape.carry else {}
 
     def close(self, tape: Tape) -> None:
         buffers = {name: buffer.detach() for name, buffer in tape.carry.buffers.items()}
@@ -261,7 +268,7 @@ class ModuleBlock(Block):
             else:
                 yield
 
-    def _call(self, own: _Pass, inputs: Tensors, packing: Packing | None) -> Tensors:
+    def _call(self, inputs: Tensors) -> Tensors:
         if self._run:
             return self._run(self._module, inputs)
         return as_tensors(self._module(call_argument(inputs)), f"block {self.name}")
@@ -296,35 +303,6 @@ class ModuleBlock(Block):
         return values
 
 
-class CellBlock(ModuleBlock):
-    """A GRU or LSTM cell, whose state goes from time step to time step."""
-
-    def _call(self, own: _Pass, inputs: Tensors, packing: Packing | None) -> Tensors:
-        if packing and packing.sizes[1:] and not (packing.rows or own.state) and inputs[0].is_cpu:
-            return (self._whole_sequences(own, inputs[0], packing.sizes),)
-        outputs = []
-        for x, rows in time_steps(inputs[0], packing, len(own.state[0]) if own.state else None):
-            state = own.state if rows is None else tuple(s[rows] for s in own.state)
-            output = self._module(x, call_argument(state) if state else None)
-            own.state = as_tensors(output, self.name)
-            outputs.append(own.state[0])
-        return (join(outputs),)
-
-    def _whole_sequences(self, own: _Pass, x: Tensor, sizes: tuple[int, ...]) -> Tensor:
-        """The operator behind `nn.GRU` and `nn.LSTM`, which takes all inputs in one product. On a
-        GPU it would want the weights in one flat buffer."""
-        cell: Any = self._module
-        weights = [cell.weight_ih, cell.weight_hh, cell.bias_ih, cell.bias_hh]
-        zero = x.new_zeros(1, sizes[0], cell.hidden_size)
-        is_gru = isinstance(cell, nn.GRUCell)
-        layer: Any = torch.gru if is_gru else torch.lstm
-        start = zero if is_gru else (zero, zero)
-        # It has biases, one layer, no dropout, training mode and one direction.
-        output, *last = layer(x, torch.tensor(sizes), start, weights, True, 1, 0.0, True, False)
-        own.state = tuple(state[0, : sizes[-1]] for state in last)
-        return output
-
-
 def is_of_format_1(saved: Iterable[str], known: Collection[str]) -> bool:
     """There, a model that is no sequence was stored as the first module of one."""
     keys = set(saved)
@@ -342,7 +320,7 @@ def without_wrapper(named: Named) -> Named:
 def _is_stock(module: nn.Module) -> bool:
     """Whether it runs only PyTorch's own layers, none of which changes its weights."""
     return not any(
-        not type(part).__module__.startswith(("torch.nn.modules.", "decoupled.networks.reference"))
+        not type(part).__module__.startswith(_STOCK)
         or "forward" in vars(part)
         or getattr(part, "max_norm", None)
         or any(hooks for name, hooks in vars(part).items() if name.endswith("_hooks"))

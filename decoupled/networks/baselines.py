@@ -6,7 +6,8 @@ from functools import partial
 from torch import Tensor, nn
 
 from decoupled.blocks.block import Block, BlockContext
-from decoupled.blocks.modules import CellBlock, ModuleBlock
+from decoupled.blocks.modules import ModuleBlock
+from decoupled.blocks.recurrent import Recurrent
 from decoupled.seeds import seeded_torch
 from decoupled.sparsenet.embedding import LEAK
 
@@ -24,7 +25,9 @@ def dense_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
 def cell_layer(context: BlockContext, inputs: int, outputs: int) -> Block:
     cell = nn.GRUCell if context.model.kind == "gru" else nn.LSTMCell
     with seeded_torch(context.draws("weights")):
-        return CellBlock(context, _initialised(cell(inputs, outputs), nn.init.orthogonal_))
+        layer = Recurrent(_initialised(cell(inputs, outputs), nn.init.orthogonal_))
+    layer._parameters = layer.module._parameters  # so that they are stored under the cell's names
+    return ModuleBlock(context, layer)
 
 
 def actor(context: BlockContext, inputs: int, outputs: int) -> Block:
