@@ -24,6 +24,8 @@ class Activation(_Message, frozen=True):
     reply: Reply = Reply.NOTHING
     questions: tuple[Question, ...] = ()
     is_awaited: bool = False  # as in `Overlap`
+    repeats: tuple[tuple[int, int], ...] = ()  # the questions' tensors that `Repeats` has left out
+    held: tuple[int, ...] = ()  # the batches whose tensors a later question may leave out
 
 
 class Inference(_Message, frozen=True):
