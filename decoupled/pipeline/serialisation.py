@@ -17,6 +17,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from decoupled.errors import FatalError, InputError
+from decoupled.pipeline.triangles import Triangles, fold, unfold
 from decoupled.tensors import Named, dense, packed
 
 T = TypeVar("T")
@@ -62,25 +63,36 @@ def safetensors_pieces(tensors: Named, metadata: Mapping[str, str] | None = None
 
 
 def state_pieces(state: object, name: str, step: int) -> list[Tensor]:
-    """Each tensor is stored flat, under its path. One more, `tree`, is the JSON of the rest.
+    """Each tensor is stored flat and once, under the first path that leads to it. One more, `tree`,
+    is the JSON of the rest.
 
     The pieces share the state's memory, so it must not change until they have been used.
     """
     tensors: Named = {}
+    entries: dict[Tensor, dict[str, Any]] = {}
+
+    def store(tensor: Tensor, path: str) -> dict[str, Any]:
+        tensor = dense(tensor)
+        flat = packed(tensor.resolve_conj().resolve_neg()).cpu()
+        entry = {_TENSOR: path, "shape": tensor.shape, "strides": tensor.stride()}
+        if flat.dtype is torch.complex128:  # which safetensors does not know
+            flat, entry["complex"] = torch.view_as_real(flat), True
+        if flat.is_floating_point() and not flat.sum().isfinite():
+            # Weights must be finite. Anything else may be a mask, with infinities in it.
+            spoilt = ~flat.isfinite() if "/values/" in path else flat.isnan()
+            if spoilt.any():
+                raise FatalError(f"{name}{path} is NaN or infinite at step {step}")
+        if flat.dtype is torch.float32 and (triangles := fold(flat.view(tensor.shape))):
+            tensors.update({f"{path}/{key}": x for key, x in triangles._asdict().items()})
+            return entry | {"folded": True}
+        tensors[path] = flat
+        return entry
 
     def strip(node: Any, path: str) -> Any:
         if isinstance(node, Tensor):
-            node = dense(node)
-            flat = packed(node.resolve_conj().resolve_neg()).cpu()
-            is_split = flat.dtype is torch.complex128  # which safetensors does not know
-            flat = tensors[path] = torch.view_as_real(flat) if is_split else flat
-            if flat.is_floating_point() and not flat.sum().isfinite():
-                # Weights must be finite. Anything else may be a mask, with infinities in it.
-                spoilt = ~flat.isfinite() if "/values/" in path else flat.isnan()
-                if spoilt.any():
-                    raise FatalError(f"{name}{path} is NaN or infinite at step {step}")
-            entry = {_TENSOR: path, "shape": node.shape, "strides": node.stride()}
-            return entry | ({"complex": True} if is_split else {})
+            if node not in entries:
+                entries[node] = store(node, path)
+            return entries[node]
         if isinstance(node, msgspec.Struct):
             node = msgspec.structs.asdict(node)
         if isinstance(node, dict):
@@ -91,7 +103,9 @@ def state_pieces(state: object, name: str, step: int) -> list[Tensor]:
 
     tree = json.dumps(strip(state, ""))
     pieces = safetensors_pieces({**tensors, _TREE: as_tensor(tree.encode())})
-    tensors.clear()  # `strip` refers to itself, and so would hold them until the next collection
+    # `strip` refers to itself, and so would hold these until the next collection.
+    tensors.clear()
+    entries.clear()
     return pieces
 
 
@@ -106,7 +120,11 @@ def unpack_state(
 
     def fill(node: Any) -> Any:
         if isinstance(node, dict) and _TENSOR in node:
-            flat = tensors[node[_TENSOR]].to(device, copy=copy)
+            if node.get("folded"):
+                parts = (tensors[f"{node[_TENSOR]}/{key}"] for key in Triangles._fields)
+                flat = unfold(Triangles(*parts), node["shape"][0]).to(device)
+            else:
+                flat = tensors[node[_TENSOR]].to(device, copy=copy)
             if node.get("complex"):  # a view of the file need not be aligned for that
                 flat = torch.view_as_complex(flat.clone())
             tensor = flat.as_strided(node["shape"], node["strides"])
@@ -121,7 +139,7 @@ def unpack_state(
     try:
         tensors |= _views(data)
         return msgspec.convert(fill(json.loads(as_bytes(tensors[_TREE]))), kind)
-    except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (SafetensorError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"a checkpoint's file is malformed: {error}") from None
     finally:
         tensors.clear()

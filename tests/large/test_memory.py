@@ -13,7 +13,13 @@ from decoupled.config.factories import lending
 from decoupled.launcher.forecast import forecast
 from decoupled.launcher.split import describe_split
 from decoupled.pipeline.job import make_job
-from decoupled.pipeline.serialisation import as_bytes, safetensors_pieces, state_pieces
+from decoupled.pipeline.serialisation import (
+    as_bytes,
+    pack_state,
+    safetensors_pieces,
+    state_pieces,
+    unpack_state,
+)
 from decoupled.tasks.factory import make_task
 from tests.large.models import USUAL, labelled, stack, train
 from tests.splitting.plain import assert_same
@@ -74,6 +80,21 @@ def test_a_state_is_sent_from_its_own_memory_as_a_true_safetensors_file():
     odd |= {"one": torch.tensor(2.0).double()}
     file = as_bytes(torch.cat(safetensors_pieces(odd, {"step": "3"})))
     torch.testing.assert_close(safetensors.torch.load(file), odd, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_nearly_symmetric_matrix_is_stored_shorter_and_comes_back_bit_for_bit(is_transposed):
+    g = torch.randn(40, WIDTH, generator=torch.Generator().manual_seed(0))
+    matrix = (0.3 * g).T @ g
+    matrix[3, 9], matrix[9, 3], matrix[5, 70], matrix[70, 6] = 0.0, -0.0, -torch.inf, 3e38
+    matrix = matrix.T if is_transposed else matrix
+    file = pack_state({"first": matrix, "again": matrix}, "rule", 0)
+    assert not torch.equal(matrix, matrix.T) and len(file) < 0.7 * MATRIX
+    found = unpack_state(file, dict[str, torch.Tensor])
+    assert found["first"].data_ptr() != found["again"].data_ptr()
+    for each in found.values():
+        assert each.stride() == matrix.stride()
+        assert torch.equal(each.view(torch.int32), matrix.view(torch.int32))
 
 
 def test_files_that_go_by_way_of_the_disk_give_the_same_run(tmp_path, monkeypatch):
