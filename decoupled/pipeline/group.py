@@ -20,6 +20,7 @@ from decoupled.pipeline.node import LOOK, Node, Send, Waiting
 from decoupled.pipeline.overlap import Overlap
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import Readback
+from decoupled.pipeline.repeats import Repeats
 from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore
 from decoupled.pipeline.schedule import Due
 from decoupled.pipeline.serialisation import state_pieces, unpack_state
@@ -49,6 +50,7 @@ class Group(Node):
         self.updater = Updater(self, job, index, blocks, self.loss, self.flight)
         self.readback, self.overlap = Readback(blocks), Overlap(self.schedule.together, blocks)
         self.tables = self.updater.tables
+        self._repeats = Repeats(self.schedule.ages.late)
         self._rule_file = job.rule_file(index)
         self._saved: dict[str, Saved] = {block.name: block for block in blocks}
         if self.loss and self.loss.weights:
@@ -153,7 +155,7 @@ class Group(Node):
 
     def deliver(self, message: m.Message) -> None:
         if isinstance(message, m.Activation):
-            self._chunks[message.step].append(message)
+            self._chunks[message.step].append(self._repeats.put_back(message))
         elif isinstance(message, m.RowGradient | m.RowRequest | m.Rows):
             self.tables.take(message)
         else:
@@ -192,7 +194,8 @@ class Group(Node):
                     opinions.pass_on(stash, self.index) if chunk.last else (),
                     is_awaited=not self.overlap.is_deferring,
                 )
-                self.send(self.downstream, passed_on)
+                may_ask = self.rule.may_ask(stash.step)
+                self.send(self.downstream, self._repeats.left_out(passed_on, may_ask=may_ask))
             elif outputs and batch.targets is None:
                 self.send(COORDINATOR, m.Output(stash.step, outputs))
         if chunk.last:

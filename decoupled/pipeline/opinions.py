@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from decoupled.batch import Nest
+from decoupled.batch import Batch, Nest
 from decoupled.blocks.stash import Question, Stash
 from decoupled.losses.loss import Loss
 from decoupled.rules.rule import Rule
@@ -13,11 +13,14 @@ from decoupled.tensors import Gradients
 
 
 def pass_on(stash: Stash, group: int) -> tuple[Question, ...]:
-    """The questions that travel with a batch, as the next group must get them."""
+    """The questions that travel with a batch, as the next group must get them. Of its own, the
+    group then keeps only the notes."""
     passed = []
-    for question in stash.questions:
+    for number, question in enumerate(stash.questions):
         batch = question.batch
-        if question.group != group:
+        if question.group == group:
+            stash.questions[number] = replace(question, batch=Batch())
+        else:
             batch = replace(batch, inputs=Nest(_through(stash, question).outputs))
         passed.append(Question(question.step, question.group, batch))
     return tuple(passed)

@@ -95,6 +95,11 @@ class Rule:
         """The true gradient has come, less any near part."""
         return stash.backward(gradients, own=not self.place.early)
 
+    def may_ask(self, step: int) -> bool:
+        """Whether `ask` may be called about a batch that is going forward. If so, the next group
+        holds the batch's outputs, and a question that repeats them is that much shorter."""
+        return False
+
     def second_opinion(self, notes: Named, gradients: Gradients) -> None:
         """The answer to `ask` has come."""
 

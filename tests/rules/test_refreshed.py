@@ -10,7 +10,9 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 import decoupled
+from decoupled.pipeline.messages import Activation
 from decoupled.rules.refreshed import curvature
+from decoupled.rules.refreshed.rule import Refreshed
 from decoupled.seeds import generator
 from tests.helpers import bits, extra, run_groups, small, train
 from tests.rules.test_corrected import OWN_MODEL, SUPERVISED, X, Y, network, trained
@@ -159,6 +161,27 @@ def test_a_batch_in_flight_holds_only_its_inputs_and_outputs():
     assert held and all(list(stash.notes) == ["output 0"] for stash in held)
     tapes = [tape for stash in held for tape in stash.tapes]
     assert not any(tape.values or tape.saved or tape.carry or tape.outputs for tape in tapes)
+
+
+@pytest.mark.parametrize("wire", ["float32", "int4"])
+def test_a_question_does_not_send_again_what_the_next_group_was_sent(monkeypatch, wire):
+    def run():
+        sizes = []
+
+        def tap(group, peer, message):
+            if group.index == 2 and isinstance(message, Activation):
+                sizes.extend(len(each.batch.inputs.tensors[0]) for each in message.questions)
+
+        settings = SUPERVISED | {"mixing__lambda_true": 1, "steps": 16, "runtime__wire": wire}
+        groups, _ = run_groups(refreshed(**settings), tap=tap)
+        return sum(map(bool, sizes)), [group.rule.weights() for group in groups]
+
+    few, weights = run()
+    monkeypatch.setattr(Refreshed, "may_ask", lambda *_: False)
+    many, expected = run()
+    # Each of three groups asks two pairs. No weight has moved by the first three.
+    assert (few, many) == (8, 12)
+    torch.testing.assert_close(weights, expected, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("loss", [cross_entropy, lambda x, y: (x - X[:, :3][y]).square().mean()])

@@ -85,6 +85,11 @@ class Refreshed(Rule):
     def wants(self, step: int, asked: Reply) -> Reply:
         return Reply.TRUE if self._lambda or self.place.is_last else Reply.NOTHING
 
+    def may_ask(self, step: int) -> bool:
+        return (
+            self._is_late and self._lambda > 0 and (self._is_turn(step) or not self.state["probed"])
+        )
+
     def own_part(self, stash: Stash) -> Gradients:
         if self.head:
             own = _scaled(self.head_gradient(stash), 1 - self._lambda)
@@ -121,7 +126,8 @@ class Refreshed(Rule):
                 bend = (
                     _dot(curvature.times(state, direction), direction) * state["unit"].double() ** 2
                 )
-                sums = sums + torch.stack([_dot(g, direction), bend / 2]).nan_to_num(0, 0, 0)
+                rise = _dot(g, direction) * notes.get("sign", 1)
+                sums = sums + torch.stack([rise, bend / 2]).nan_to_num(0, 0, 0)
         self.state["sums"] = sums + notes["decay"] * self.state.get("sums", 0)
 
     def advise(self, recent: Recent) -> Iterator[str]:
@@ -146,7 +152,7 @@ class Refreshed(Rule):
         }
         if not changes:
             return gradients
-        if (stash.step - self.place.group) % self._ask_every == 1:
+        if self._is_turn(stash.step):
             self._ask_pair(stash, outputs)
         factor, refreshed = self._factor(list(changes.values())), list(gradients)
         for k, (late, curved, unit) in changes.items():
@@ -165,6 +171,10 @@ class Refreshed(Rule):
         moved = _moved(then, now).mul_(late.any(1, keepdim=True))  # a row with no g is padding
         return Change(late, curvature.times(state, moved), state["unit"].double())
 
+    def _is_turn(self, step: int) -> bool:
+        """Whether the group asks about that batch. Groups take turns, to spread the work."""
+        return (step - self.place.group) % self._ask_every == 1
+
     def _ask_pair(self, stash: Stash, now: Tensors) -> None:
         """About a batch's outputs as they were sent, and then about `now`."""
         sent = {
@@ -173,7 +183,7 @@ class Refreshed(Rule):
         moved = {f"direction {k}": _moved(h, now[k]) for k, h in sent.items()}
         one = torch.ones((), dtype=torch.float64, device=now[0].device)
         then = tuple(sent.get(k, h) for k, h in enumerate(now))
-        self.ask(stash, then, {name: -d for name, d in moved.items()} | {"decay": DECAY * one})
+        self.ask(stash, then, moved | {"decay": DECAY * one, "sign": -one})
         self.ask(stash, now, moved | {"decay": one})
 
     def _factor(self, changes: list[Change]) -> Tensor:
