@@ -1,6 +1,7 @@
 """One copy of the user's environment, set up so that an episode follows from its seed."""
 
 import copy
+import random
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,6 +45,7 @@ class Instance:
             for depth, layer in enumerate(self.layers)
             for name, value in attributes(layer)
             if name != "_np_random" and (isinstance(value, _SEEDED) or Tracker.suits(value))
+            if not isinstance(value, random.SystemRandom)  # which has no state to copy or seed
         ]
         copies = copy.deepcopy([value for *_, value in held])  # other environments may hold them
         for k, ((title, layer, name, _), own) in enumerate(zip(held, copies, strict=True)):
