@@ -119,8 +119,9 @@ def check_layer(kernels, sizes):
         assert_match(kernel, all_results(kernel, case, sizes[4]), expected)
 
 
-def check_recurrence(kernels, sizes, mixing):
-    """`mixing` is how many of the schedule and the prediction are given."""
+def check_recurrence(kernels, sizes, mixing, in_place=False):
+    """`mixing` is how many of the schedule and the prediction are given. With `in_place`, a sample
+    keeps its place or begins anew."""
     neurons, q, slots, fans, counts = sizes
     torch.manual_seed(0)
     size, shares = neurons * q, [neurons // 2, neurons - neurons // 2]
@@ -133,6 +134,8 @@ def check_recurrence(kernels, sizes, mixing):
         None if now == before else torch.randperm(before)[:now] - 1
         for before, now in pairwise(counts)
     ]
+    if in_place:
+        survivors[1:] = [torch.arange(n).where(torch.rand(n) < 0.7, -1) for n in counts[1:]]
     below = torch.randn(sum(counts), 3).double().T.requires_grad_()
     g, p = torch.randn(2, neurons, q, sum(counts)).double()
     lam = torch.rand(len(counts), neurons).double()

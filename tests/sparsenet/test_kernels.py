@@ -22,6 +22,7 @@ ODD = [
     (2, 2, 2, [3], [70, 65, 9, 3], True),
     (7, 3, 2, [40, 6], [20, 20, 17, 9, 5, 2, 1], False),
 ]
+UNCACHED = (48, 10, 5, [50], [80], True)  # so large that the native kernel fetches ahead
 
 
 def random_sizes(seed):
@@ -37,7 +38,7 @@ def random_sizes(seed):
     )
 
 
-@pytest.mark.parametrize("sizes", ODD + [random_sizes(seed) for seed in range(8)], ids=str)
+@pytest.mark.parametrize("sizes", [*ODD, UNCACHED, *map(random_sizes, range(8))], ids=str)
 def test_kernels_match_autograd(sizes):
     check_layer(KERNELS, sizes)
 
@@ -46,6 +47,11 @@ def test_kernels_match_autograd(sizes):
 @pytest.mark.parametrize("counts", [[1], [70, 70, 66, 9, 9, 1], [20, 17, 8]], ids=str)
 def test_backpropagation_through_time_matches_autograd(counts, mixing):
     check_recurrence(KERNELS, (5, 3, 2, [9, 4], counts), mixing)
+
+
+@pytest.mark.parametrize("counts", [[32, 32, 32], [70, 70, 66, 9, 9, 1]], ids=str)
+def test_sequences_that_begin_anew_in_their_places_match_autograd(counts):
+    check_recurrence(KERNELS, (5, 3, 2, [9, 4], counts), 2, in_place=True)
 
 
 @pytest.mark.parametrize("name", instruction_sets())

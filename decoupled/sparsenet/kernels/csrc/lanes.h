@@ -5,7 +5,14 @@
 #include <stdint.h>
 #include <string.h>
 #if defined(__x86_64__)
+// GCC 12 warns of the undefined lanes in its own AVX-512 intrinsics.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#if !defined(__clang__)
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 namespace {
@@ -40,6 +47,9 @@ inline Vec load(const float* from, Index count) {
 // AVX2's masked store is microcoded on AMD processors, so a tail goes in halving pieces.
 inline void store(float* to, Vec x, Index count) {
   if (__builtin_expect(count >= V, 1)) return store(to, x);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(to, (1u << count) - 1, x);
+#else
   float lanes[V];
   store(lanes, x);
 #pragma GCC unroll 4
@@ -47,10 +57,14 @@ inline void store(float* to, Vec x, Index count) {
     const Index done = count & ~(2 * piece - 1);
     if (count & piece) memcpy(to + done, lanes + done, 4 * piece);
   }
+#endif
 }
 
 // Both return b where it is NaN, so that a NaN in the data reaches the output.
-#if defined(__AVX2__) && LANES == 8
+#if defined(__AVX512F__)
+inline Vec larger(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+inline Vec smaller(Vec a, Vec b) { return _mm512_min_ps(a, b); }
+#elif defined(__AVX2__) && LANES == 8
 inline Vec larger(Vec a, Vec b) { return _mm256_max_ps(a, b); }
 inline Vec smaller(Vec a, Vec b) { return _mm256_min_ps(a, b); }
 #else
@@ -67,16 +81,6 @@ inline float total(Vec x) {
   float sum = 0;
   for (Index i = 0; i < V; ++i) sum += x[i];
   return sum;
-}
-
-// The totals of a, b and c in the first three lanes, and zeros.
-inline Vec totals(Vec a, Vec b, Vec c) {
-#if defined(__AVX2__) && LANES == 8
-  const Vec halves = _mm256_hadd_ps(_mm256_hadd_ps(a, b), _mm256_hadd_ps(c, Vec{}));
-  return _mm256_zextps128_ps256(_mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
-#else
-  return Vec{total(a), total(b), total(c)};
-#endif
 }
 
 // Lane by lane, over `count` rows. Four sums hide the latency of the multiply-add.
@@ -136,6 +140,22 @@ inline void transpose(const float* from, Index from_stride, float* to, Index to_
   for (Index r = 0; r < rows; ++r)
     for (Index c = 0; c < columns; ++c) to[c * to_stride + r] = from[r * from_stride + c];
 #endif
+}
+
+// out[i] = the total of x[i], for `count` of them, which is a multiple of V.
+inline void totals(const Vec* x, float* out, Index count) {
+  for (; count > 0; count -= V, x += V, out += V) {
+#if defined(__AVX2__) && LANES == 8
+    const Vec low = _mm256_hadd_ps(_mm256_hadd_ps(x[0], x[1]), _mm256_hadd_ps(x[2], x[3]));
+    const Vec high = _mm256_hadd_ps(_mm256_hadd_ps(x[4], x[5]), _mm256_hadd_ps(x[6], x[7]));
+    store(out, _mm256_permute2f128_ps(low, high, 0x20) + _mm256_permute2f128_ps(low, high, 0x31));
+#else
+    Vec lanes[V], sum{};
+    transpose(reinterpret_cast<const float*>(x), V, reinterpret_cast<float*>(lanes), V, V, V);
+    for (Index i = 0; i < V; ++i) sum += lanes[i];
+    store(out, sum);
+#endif
+  }
 }
 
 // Denormals cost a hundred cycles each, and saturated softmaxes make many.

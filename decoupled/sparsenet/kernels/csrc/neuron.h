@@ -197,19 +197,32 @@ struct OuterSum {
     begun = true;
   }
 
+  // V rows at a time, so that their dot products' lanes are added up in whole vectors.
   void add_edge() {
-    const Index filled = this->filled;
-    for (Index r = 0; r < rows; ++r) {
-      Vec dots[EDGE]{};
-      const auto add = [&](Index c, Index left) __attribute__((always_inline)) {
-        const Vec delta = load(deltas + r * STRIDE + c, left);
-        for (Index k = 0; k < EDGE; ++k) dots[k] += delta * load(edge + k * STRIDE + c, left);
-      };
-      if (filled == CHUNK) for (Index c = 0; c < CHUNK; c += V) add(c, V);
-      else for (Index c = 0; c < filled; c += V) add(c, filled - c);
-      float* out = sum + r * columns + body;
-      const Vec three = totals(dots[0], dots[1], dots[2]);
-      store(out, begun ? load(out) + three : three);
+    const Index filled = this->filled, rows = this->rows, columns = this->columns;
+    Vec inputs[CHUNK / V][EDGE], dots[V * EDGE]{};
+    for (Index c = 0; c < CHUNK; c += V)
+      for (Index k = 0; k < EDGE; ++k)
+        inputs[c / V][k] = c < filled ? load(edge + k * STRIDE + c, filled - c) : Vec{};
+    float found[V * EDGE];
+    for (Index first = 0; first < rows; first += V) {
+      const Index count = least(V, rows - first);
+      for (Index r = 0; r < count; ++r) {
+        Vec own[EDGE]{};
+        const auto add = [&](Index c, Index left) __attribute__((always_inline)) {
+          const Vec delta = load(deltas + (first + r) * STRIDE + c, left);
+          for (Index k = 0; k < EDGE; ++k) own[k] += delta * inputs[c / V][k];
+        };
+        if (filled == CHUNK) for (Index c = 0; c < CHUNK; c += V) add(c, V);
+        else for (Index c = 0; c < filled; c += V) add(c, filled - c);
+        for (Index k = 0; k < EDGE; ++k) dots[r * EDGE + k] = own[k];
+      }
+      totals(dots, found, padded(count * EDGE));
+      for (Index r = 0; r < count; ++r) {
+        float* out = sum + (first + r) * columns + body;
+        const Vec three = load(found + r * EDGE, EDGE);
+        store(out, begun ? load(out) + three : three);
+      }
     }
   }
 

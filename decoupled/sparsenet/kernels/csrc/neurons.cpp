@@ -38,7 +38,10 @@ struct Scratch {
   float *u, *g, *z, *deltas, *transposed, *edge, *sum;
   Lookahead ahead;
 
-  static Index size(const Layer& layer) { return Scratch().lay_out(layer, nullptr); }
+  static Index size(const Layer& layer) {
+    Scratch scratch;
+    return scratch.lay_out(layer, nullptr);
+  }
   Index lay_out(const Layer& layer, float* memory) {
     const Index columns = layer.most_columns(), rows = 2 * layer.height();
     Index used = 0;
@@ -90,6 +93,12 @@ void each_chunk(const Layer& layer, const Part* parts, Index count, Index i, Bod
     for (Index start = 0; start < parts[p].n; start += CHUNK) body(Chunk{layer, parts[p], i, start});
 }
 
+// Whether a pass's weights and source are so small that they stay in a core's own cache from one
+// time step to the next. Asking for them would then only cost time.
+bool is_cached(const Layer& layer, const Part& part) {
+  return layer.columns_before(layer.neurons) * layer.height() + layer.sources * part.n <= 1 << 17;
+}
+
 void expect_weights(const Layer& layer, Index i, const float* weights, Index rows, Lookahead& ahead) {
   if (i < layer.neurons)
     ahead.add(weights + layer.columns_before(i) * rows, (layer.inputs(i) + 1) * rows);
@@ -102,17 +111,28 @@ Chunk after(const Chunk& now, const Part* parts, Index count) {
   return {now.layer, parts[0], least(now.i + 1, now.layer.neurons - 1), 0};
 }
 
-// A chunk's rows of a [sources][n] matrix, where each parent's lie together.
+// A chunk's samples in some rows of a matrix, of which `first` is the first row.
+void expect_rows(const Chunk& chunk, const float* first, Index rows, Index stride, Lookahead& ahead) {
+  if (stride == chunk.count) ahead.add(first, rows * stride);
+  else for (Index r = 0; r < rows; ++r) ahead.add(first + r * stride + chunk.start, chunk.count);
+}
+
+// The rows of a [sources][n] matrix that a chunk reads, where each parent's lie together.
 void expect_parents(const Chunk& chunk, const float* matrix, Lookahead& ahead) {
   const Layer& layer = chunk.layer;
   const int32_t* rows = layer.rows + layer.inputs_before(chunk.i);
   const Index q = layer.q, n = chunk.part.n;
-  for (Index k = 0; n <= CHUNK && k + q <= layer.inputs(chunk.i) && rows[k + q - 1] == rows[k] + q - 1; k += q)
-    ahead.add(matrix + rows[k] * n, q * n);
+  for (Index k = 0; k + q <= layer.inputs(chunk.i) && rows[k + q - 1] == rows[k] + q - 1; k += q)
+    expect_rows(chunk, matrix + rows[k] * n, q, n, ahead);
 }
 
-void expect_signal(const Chunk& chunk, float* signal, Lookahead& ahead) {
-  if (chunk.part.stride <= CHUNK) ahead.add(chunk.at_output(signal, 0), chunk.layer.q * chunk.part.stride);
+void expect_signal(const Chunk& chunk, const float* signal, Lookahead& ahead) {
+  const Index q = chunk.layer.q, stride = chunk.part.stride;
+  expect_rows(chunk, signal + chunk.i * q * stride, q, stride, ahead);
+}
+
+inline void copy_row(float* to, const float* from, Index count) {
+  for (Index c = 0; c < count; c += V) store(to + c, load(from + c, count - c), count - c);
 }
 
 inline void add_row(float* to, const float* from, Index count) {
@@ -129,6 +149,44 @@ bool continues(const Index* survivors, Index n, Index before) {
   for (Index c = 0; survivors && c < n; ++c)
     if (survivors[c] < -1 || survivors[c] >= before) return false;
   return survivors || n == before;
+}
+
+// Whether each sample either begins anew or continues the one in its own place, as in a rollout of
+// fixed length. Such a time step moves whole rows, with no gather or scatter.
+bool in_place(const Index* survivors, Index n, Index before) {
+  for (Index c = 0; survivors && c < n; ++c)
+    if (survivors[c] != c && survivors[c] != -1) return false;
+  return n <= before;
+}
+
+// Sets the samples of matrix[rows][n] that begin anew.
+void fill_beginners(float* matrix, Index rows, Index n, const Index* survivors, float value) {
+  for (Index c = 0; survivors && c < n; ++c)
+    for (Index row = 0; survivors[c] < 0 && row < rows; ++row) matrix[row * n + c] = value;
+}
+
+// to[rows][n] = the survivors' samples of state[rows][stride], which has `before` of them.
+void carry_forward(const float* state, Index stride, Index before, const Index* survivors,
+                   float* to, Index rows, Index n) {
+  if (in_place(survivors, n, before)) {
+    for (Index row = 0; row < rows; ++row) copy_row(to + row * n, state + row * stride, n);
+    fill_beginners(to, rows, n, survivors, 0.f);
+  } else {
+    for (Index row = 0; row < rows; ++row, to += n, state += stride)
+      for (Index c = 0; c < n; ++c) to[c] = survivors[c] < 0 ? 0 : state[survivors[c]];
+  }
+}
+
+// The reverse: adds sent[rows][n], which it may change, to those samples of earlier[rows][stride].
+void carry_back(float* sent, Index rows, Index n, const Index* survivors, float* earlier,
+                Index stride, Index before) {
+  if (in_place(survivors, n, before)) {
+    fill_beginners(sent, rows, n, survivors, -0.f);  // adding -0 changes no bit
+    for (Index row = 0; row < rows; ++row) add_row(earlier + row * stride, sent + row * n, n);
+  } else {
+    for (Index row = 0; row < rows; ++row, sent += n, earlier += stride)
+      for (Index c = 0; c < n; ++c) if (survivors[c] >= 0) earlier[survivors[c]] += sent[c];
+  }
 }
 
 // lambda g + (1 - lambda) p, from the nearer end, so that 0 and 1 are exact. No p is zero.
@@ -148,9 +206,11 @@ EXPORT(forward)(const Layer& layer, const float* weights, const Part& part) {
     each_chunk(layer, &part, 1, i, [&](const Chunk& chunk) {
       s.ahead.clear();
       if (part.saved) s.ahead.add(chunk.saved(), chunk.saved_size());
-      if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
       expect_signal(chunk, part.signal, s.ahead);
-      expect_parents(after(chunk, &part, 1), part.source, s.ahead);
+      if (!is_cached(layer, part)) {
+        if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+        expect_parents(after(chunk, &part, 1), part.source, s.ahead);
+      }
       chunk.gather(s.u);
       multiply({own, columns, 1, s.u, CHUNK, s.z, chunk.width, columns, false}, height, chunk.count, s.ahead);
       chunk.activate(s.z, part.saved ? chunk.saved() : s.deltas);
@@ -200,10 +260,12 @@ EXPORT(backward)(const Layer& layer, const float* weights, const Part& part) {
         const Chunk next = after(chunk, &part, 1);
         s.ahead.clear();
         s.ahead.add(next.saved(), next.saved_size());
-        if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
         expect_signal(next, part.signal, s.ahead);
-        if (share.thread == 0) expect_parents(chunk, part.other, s.ahead);
-        else if (n <= CHUNK) s.ahead.add(left.data + before * n, inputs * n);
+        if (!is_cached(layer, part)) {
+          if (chunk.start == 0) expect_weights(layer, i + 1, weights, height, s.ahead);
+          if (share.thread == 0) expect_parents(chunk, part.other, s.ahead);
+          else expect_rows(chunk, left.data + before * n, inputs, n, s.ahead);
+        }
         chunk.read(part.signal, true, s.g);
         chunk.pull_back(s.g, s.z, CHUNK);
         multiply({own, 1, inputs + 1, s.z, CHUNK, s.u, CHUNK, height, false}, inputs, chunk.count, s.ahead);
@@ -231,10 +293,9 @@ EXPORT(forward_in_time)(const Layer& layer, const float* weights, const Part* pa
     const Index n = parts[t].n, *picked = survivors[t];
     if (state && !continues(picked, n, before)) return 2;
     float* to = const_cast<float*>(parts[t].source);
-    for (Index row = 0; row < size; ++row, to += n)
-      if (!state) memset(to, 0, 4 * n);
-      else if (!picked) memcpy(to, state + row * stride, 4 * n);
-      else for (Index c = 0; c < n; ++c) to[c] = picked[c] < 0 ? 0 : state[row * stride + picked[c]];
+    if (state) carry_forward(state, stride, before, picked, to, size, n);
+    else memset(to, 0, 4 * size * n);
+    to += size * n;
     for (Index row = 0; row < layer.sources - size; ++row, to += n)
       for (Index c = 0; c < n; ++c) to[c] = below[row * row_step + c * sample_step];
     if (const int failure = NAME(forward, INSTRUCTIONS)(layer, weights, parts[t])) return failure;
@@ -260,11 +321,8 @@ EXPORT(backward_in_time)(const Layer& layer, const float* weights, const Part* p
     const Buffer sent(layer.sources * n);
     if (!(part.other = sent.data)) return 1;
     if (const int failure = NAME(backward, INSTRUCTIONS)(layer, weights, part)) return failure;
-    for (Index row = 0; t && row < size; ++row) {
-      float* earlier = received + row * stride + offset - parts[t - 1].n;
-      if (!picked) add_row(earlier, sent.data + row * n, n);
-      else for (Index c = 0; c < n; ++c) if (picked[c] >= 0) earlier[picked[c]] += sent.data[row * n + c];
-    }
+    if (const Index before = t ? parts[t - 1].n : 0)
+      carry_back(sent.data, size, n, picked, received + offset - before, stride, before);
     for (Index row = size; row < layer.sources; ++row)
       memcpy(below + (row - size) * stride + offset, sent.data + row * n, 4 * n);
   }
@@ -284,6 +342,8 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
       const Chunk next = after(chunk, parts, count);
       s.ahead.clear();
       s.ahead.add(next.saved(), linear ? layer.slots * next.width : next.saved_size());
+      expect_signal(next, next.part.signal, s.ahead);
+      expect_parents(next, next.part.source, s.ahead);
       float* delta = outer.append(chunk, s.u, s.ahead);
       if (linear) chunk.pull_back_linear(s.g, delta, OuterSum::STRIDE);
       else chunk.pull_back(s.g, delta, OuterSum::STRIDE);
@@ -292,10 +352,8 @@ EXPORT(gradient)(const Layer& layer, const Part* parts, Index count, Index linea
       expect_weights(layer, i, adam->first, rows, s.ahead);
       expect_weights(layer, i, adam->second, rows, s.ahead);
       expect_weights(layer, i, adam->value, rows, s.ahead);
+      if (adam->result != adam->value) expect_weights(layer, i, adam->result, rows, s.ahead);
     }
-    const Chunk next{layer, parts[0], least(i + 1, layer.neurons - 1), 0};
-    expect_signal(next, next.part.signal, s.ahead);
-    expect_parents(next, next.part.source, s.ahead);
     outer.flush(s.ahead);
     if (!linear) outer.drop_key_biases(0, layer.slots);
     const Index columns = outer.inputs + 1, wide = outer.columns, offset = layer.columns_before(i) * rows;
