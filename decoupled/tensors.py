@@ -80,11 +80,15 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     return tree
 
 
+def feature_axis(activation: Tensor) -> int:
+    """An image's features are its channels, and anything else's are its last dimension."""
+    return 1 if activation.ndim > 3 else -1
+
+
 def features_first(output: Tensor) -> Tensor:
-    """A view as [features, ..., samples]. The features are an image's channels, else the last
-    dimension."""
+    """A view as [features, ..., samples]."""
     output = output[:, None] if output.ndim == 1 else output
-    return output.movedim((1 if output.ndim > 3 else -1, 0), (0, -1))
+    return output.movedim((feature_axis(output), 0), (0, -1))
 
 
 def read_back(values: Tensor) -> list[float]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decoupled.seeds import generator
-from decoupled.tensors import State
+from decoupled.tensors import State, feature_axis
 
 RATE = 0.05  # of the running mean
 WIDEST = 1024  # a wider C costs more than the layers do, so it is kept as SᵀS
@@ -16,17 +16,15 @@ RANK = 256  # the rows of that sketch S
 
 
 def as_rows(tensor: Tensor) -> Tensor:
-    """[rows, features]. A row is a sample, or one position of one; an image's features are its
-    channels."""
-    rows = tensor.movedim(1, -1) if tensor.ndim > 3 else tensor
+    """[rows, features]. A row is a sample, or one position of one."""
+    rows = tensor.movedim(feature_axis(tensor), -1)
     rows = rows.reshape(-1, rows.shape[-1] if rows.ndim > 1 else 1)
     return rows if rows.dtype is torch.float64 else rows.float()
 
 
 def from_rows(rows: Tensor, like: Tensor) -> Tensor:
-    if like.ndim > 3:
-        return rows.reshape(like.movedim(1, -1).shape).movedim(-1, 1).to(like.dtype)
-    return rows.reshape(like.shape).to(like.dtype)
+    axis = feature_axis(like)
+    return rows.reshape(like.movedim(axis, -1).shape).movedim(-1, axis).to(like.dtype)
 
 
 def fits(state: State, rows: Tensor) -> bool:
