@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.plan import Network, Plan
+from decoupled.blocks.recurrent import recurrent_layers
 from decoupled.blocks.signature import Signature
 from decoupled.config import Config, import_factory
 from decoupled.config.registry import RULES
@@ -28,7 +29,7 @@ from decoupled.rules.predicted.head import HeadMixer
 from decoupled.rules.registry import make_rule
 from decoupled.rules.rule import Place, Rule
 from decoupled.sparsenet.block import kernel_of
-from decoupled.splitting.custom import ModelSource, plan_custom
+from decoupled.splitting.custom import ModelSource, plan_custom, source_of
 from decoupled.splitting.local_heads import choose_copies, head_cost
 from decoupled.splitting.partition import split_blocks
 from decoupled.tasks.task import Task
@@ -216,6 +217,11 @@ def make_job(config: Config, task: Task, *, lean: bool = True) -> Job:
     config, example = with_controller(config, not task.late_targets), task.example()
     signature = Signature.of(example, task.outputs, task.positions, lean)
     network = _plan(config, signature)
+    if not task.has_episodes and (source := source_of(network)) and recurrent_layers(source.model):
+        raise InputError(
+            "Recurrent carries a state between the time steps of Episodes, and this task has none; "
+            "for a batch of whole sequences, use the nn.GRU or nn.LSTM itself"
+        )
     plans = network.plans
     split = split_blocks(plans, config.runtime.groups, config.runtime.split)
     topology = Topology(split)

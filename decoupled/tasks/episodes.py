@@ -33,8 +33,8 @@ from decoupled.tasks.task import Infer, Label, Outcome, Play, Predict, Request, 
 from decoupled.tensors import Named, State, Tensors
 
 FOR_MEMORY = (
-    "A policy of your own must treat each row alone; for memory, stack frames in the environment, "
-    "or use model.kind = 'recurrent', 'gru' or 'lstm'"
+    "A policy of your own must treat each row alone; for memory, wrap the recurrent module in "
+    "decoupled.Recurrent"
 )
 
 
@@ -61,7 +61,7 @@ class EpisodeSettings(NamedTuple):
 class EpisodeTask(Task):
     """Plays a rollout in `task.batch` environments at each step. A subclass learns from it."""
 
-    evaluates = False
+    evaluates, has_episodes = False, True
     _learns_value = False
 
     def __init__(

@@ -80,6 +80,7 @@ class Task(ABC):
 
     loss: LossSpec
     evaluates = True  # it is scored on `trials`; otherwise each step's outcome has a score
+    has_episodes = False  # its rows are time steps, so that a network can have memory
     late_targets = False  # its batches go by `Predict` and `Label`
     chunked = False  # a batch is many `Predict`s, and the next begins before it has ended
     overlaps = True  # a step may begin while the one before is being played
