@@ -1,4 +1,4 @@
-"""`decoupled.train`: the user's own model and task, in any runtime."""
+"""`decoupled.train`: the user's own model and task, or built-in ones, in any runtime."""
 
 import atexit
 import os
@@ -25,6 +25,7 @@ from decoupled.pipeline.saving import LOSS_FILE
 from decoupled.report.progress import ProgressCallback
 from decoupled.splitting.custom import as_model
 from decoupled.splitting.loading import trained_copy
+from decoupled.standalone import model_of_run
 from decoupled.tasks.episodes import Episodes
 from decoupled.tasks.supervised import Supervised
 
@@ -36,7 +37,8 @@ class Result:
     """What `train` returns.
 
     Attributes:
-        model: A trained copy of the model, of its own class, on the CPU.
+        model: A trained copy of the model, of its own class, on the CPU. A built-in network
+            comes as a module for inference, as from `load`.
         metrics: A dict for each step: the lines of metrics.jsonl.
         summary: The contents of summary.json.
         run_dir: The run's folder.
@@ -51,10 +53,11 @@ class Result:
 
 
 def train(
-    model: nn.Module | Iterable[nn.Module],
-    task: Supervised | Episodes,
+    model: nn.Module | Iterable[nn.Module] | str | None = None,
+    task: Supervised | Episodes | None = None,
     settings: Mapping[str, Any] | None = None,
     *,
+    config: str | Path | None = None,
     run_dir: str | Path | None = None,
     resume: bool = False,
     progress: bool = True,
@@ -63,10 +66,12 @@ def train(
     """Train a copy of a model. Raises `KeyboardInterrupt` once an interrupted run is saved.
 
     Args:
-        model: A module, or a list of modules to run in turn. It is left as it is.
-        task: What to learn from.
+        model: A module, or a list of modules to run in turn. It is left as it is. Or the name of
+            a built-in network, as in `model.kind`. None is the one in `settings` or `config`.
+        task: What to learn from. None is the one in `settings` or `config`.
         settings: The keys of a config, dotted or nested. Where a key takes `module:function`, it
             takes the function or class itself too.
+        config: A shipped config's name or a TOML file, which the other arguments override.
         run_dir: Where checkpoints, metrics and weights go. By default a temporary folder, which
             lasts until this process exits.
         resume: Go on from the newest checkpoint in `run_dir`, if it has one.
@@ -74,22 +79,39 @@ def train(
         callbacks: Each is called in this process with each row of the metrics. If one returns
             True, the run ends as finished.
     """
-    model = as_model(model)
+    own = None if model is None or isinstance(model, str) else as_model(model)
     observers = [callbacks] if callable(callbacks) else list(callbacks)
     if odd := [type(each).__name__ for each in observers if not callable(each)]:
         raise InputError(f"a callback is a function of a row of the metrics, not a {odd[0]}")
-    double = any(parameter.dtype is torch.float64 for parameter in model.parameters())
-    given = {"runtime.dtype": "float64" if double else "float32"} | flatten(settings or {})
-    given |= {"model.kind": lambda: model, "task.kind": lambda: task}
+    given = _with_objects(flatten(settings or {}), model if own is None else own, task)
+    for part in ("model", "task"):
+        if config is None and f"{part}.kind" not in given:
+            raise InputError(f"train needs a {part}, or a config or settings with {part}.kind")
     with lending(given) as named:
-        config = load_config(None, under_torchrun(named))
-        callback = ProgressCallback(config.steps) if progress else None
+        resolved = load_config(config, under_torchrun(named))
+        callback = ProgressCallback(resolved.steps) if progress else None
         with _folder(run_dir) as path:
-            folder = launch(config, path, resume=resume, callback=callback, observers=observers)
-    weights = folder.weights()
-    trained = trained_copy(model, weights)
+            folder = launch(resolved, path, resume=resume, callback=callback, observers=observers)
+        weights = folder.weights()
+        trained = model_of_run(folder) if own is None else trained_copy(own, weights)
     learnt = {name.removeprefix(PREFIX): x for name, x in weights.get(LOSS_FILE, {}).items()}
     return Result(trained, folder.metrics(), folder.summary(), folder.path, learnt)
+
+
+def _with_objects(
+    settings: dict[str, Any], model: object, task: Supervised | Episodes | None
+) -> dict[str, Any]:
+    """The settings, with the model and the task as their `kind`s."""
+    if isinstance(model, nn.Module):
+        if any(parameter.dtype is torch.float64 for parameter in model.parameters()):
+            settings = {"runtime.dtype": "float64"} | settings
+        settings = settings | {"model.kind": lambda: model}
+    elif model is not None:
+        settings = settings | {"model.kind": model}
+    if not isinstance(model, nn.Module) and isinstance(task, Episodes) and type(task.env) is str:
+        # With both named, the run's folder stands on its own, as one from the command line does.
+        return settings | {"task.kind": "episodes", "task.env": task.env}
+    return settings if task is None else settings | {"task.kind": lambda: task}
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from decoupled.errors import InputError
 from decoupled.launcher.offline import trained_blocks
 from decoupled.pipeline.coordinator import TASK_FILE
 from decoupled.pipeline.job import make_job
+from decoupled.standalone import BuiltIn
 from decoupled.tasks.envs.factory import Env, EnvFactory
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.episodes import Episodes, EpisodeTask
@@ -61,7 +62,7 @@ class Policy:
 
 def load_policy(
     run_dir: str | Path,
-    model: nn.Module | Iterable[nn.Module] | None = None,
+    model: nn.Module | Iterable[nn.Module] | str | None = None,
     env: str | EnvFactory | None = None,
     *,
     greedy: bool = False,
@@ -69,18 +70,24 @@ def load_policy(
 ) -> Policy:
     """The policy of a finished run on episodes.
 
-    A run that `decoupled.train` made needs its `model` (of any weights; it is left alone) and its
-    `env` (an id or a factory) again. `greedy` takes the likeliest action; otherwise actions are
+    A run that `decoupled.train` made of the user's own `model` needs that again (of any weights;
+    it is left alone), and its `env` (an id or a factory). A built-in network needs no `model`, and
+    `env` only if that was a factory. `greedy` takes the likeliest action; otherwise actions are
     drawn, from `seed`.
     """
     folder = RunFolder(Path(run_dir).expanduser())
     given: dict[str, Any] = {"runtime.device": "cpu", "runtime.kernel": "auto"}
-    if model is not None:
+    saved = folder.config()
+    if ":" not in saved.model.kind:
+        if not (model is None or model == saved.model.kind or isinstance(model, BuiltIn)):
+            raise InputError(f"this run trained the built-in {saved.model.kind!r}; give no `model`")
+    elif isinstance(model, str):
+        given["model.kind"] = model
+    elif model is not None:
         modules = model if isinstance(model, nn.Module) else list(model)
         given["model.kind"] = lambda: modules
     if env is not None:
         given["task.kind"] = lambda: Episodes(env)
-    saved = folder.config()
     for argument, key, kind in (
         ("model", "model.kind", saved.model.kind),
         ("env", "task.kind", saved.task.kind),

@@ -41,25 +41,33 @@ def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = No
             built-in network.
     """
     folder = RunFolder(Path(run_dir).expanduser())
-    config = folder.config({"runtime.device": "cpu", "runtime.kernel": "auto"})
-    weights = folder.weights()
-    if model is None and config.model.kind.startswith("caller:"):
+    kind = folder.config().model.kind
+    if model is None and kind.startswith("caller:"):
         raise InputError("this run was made by decoupled.train, so give its `model` too")
-    if model is not None and ":" not in config.model.kind:
-        raise InputError(f"this run trained the built-in {config.model.kind!r}; give no `model`")
-    found = model_from_factory(config.model.kind, config.seed) if model is None else as_model(model)
-    if found is not None:
-        load_weights(found, weights)
+    if model is not None and ":" not in kind:
+        raise InputError(f"this run trained the built-in {kind!r}; give no `model`")
+    if model is None:
+        return model_of_run(folder)
+    load_weights(found := as_model(model), folder.weights())
+    return found
+
+
+def model_of_run(folder: RunFolder) -> nn.Module:
+    """The model that a run's config names, on the CPU and with its weights."""
+    config = folder.config({"runtime.device": "cpu", "runtime.kernel": "auto"})
+    if (found := model_from_factory(config.model.kind, config.seed)) is not None:
+        load_weights(found, folder.weights())
         return found
     with closing(make_task(config)) as task:
         blocks = trained_blocks(folder, make_job(config, task), torch.device("cpu"))
-    return BuiltIn(blocks, is_recurrent=config.model.kind not in ("sparse", "dense"))
+    return BuiltIn(blocks, is_recurrent=config.model.kind in ("recurrent", "gru", "lstm"))
 
 
 class BuiltIn(nn.Module):
     """A trained built-in network, for inference on the CPU.
 
-    It takes [batch, ...]; a recurrent one also takes whole sequences, [time, batch, inputs].
+    It takes [batch, ...]; a recurrent one also takes whole sequences, [time, batch, inputs]. Every
+    call starts with no memory. To play step by step, use `load_policy`.
     """
 
     def __init__(self, blocks: list[Block], *, is_recurrent: bool) -> None:

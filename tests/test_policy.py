@@ -1,5 +1,7 @@
 """A trained policy in the user's own loop, and in `eval`."""
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from decoupled.policy import load_policy
 from decoupled.studies.evaluation import Evaluator
 from tests.helpers import small, train
 from tests.tasks.test_ppo import ppo
-from tests.toys import Countdown, Recall
+from tests.toys import Countdown, Recall, blobs
 
 
 def episode(policy, env, seed):
@@ -96,3 +98,48 @@ def test_a_run_without_episodes_has_no_policy(tmp_path):
         load_policy(tmp_path)
     with pytest.raises(InputError, match="needs a run on episodes"):
         Evaluator(tmp_path, {}, greedy=True)
+
+
+TINY = {"steps": 2, "task.batch": 2, "loss.epochs": 1, "runtime.kind": "sim"}
+TINY |= {"runtime.device": "cpu", "model.width": 16, "model.layers": 1}
+
+
+def test_a_built_in_network_is_chosen_from_python_and_plays_with_no_model():
+    task, train = decoupled.Episodes("CartPole-v1"), partial(decoupled.train, progress=False)
+    result = train("gru", task, TINY, config="popgym")
+    for same in (
+        train(None, task, TINY | {"model.kind": "gru"}, config="popgym"),
+        train(settings=TINY | {"model.kind": "gru", "task.env": task.env}, config="popgym"),
+    ):
+        assert same.summary["weights_sha256"] == result.summary["weights_sha256"]
+    assert "lag" in result.metrics[-1] and "kl" in result.metrics[-1]  # as that config has it
+
+    inputs = torch.randn(3, 1, 8)
+    assert torch.equal(result.model(inputs), decoupled.load(result.run_dir)(inputs))
+    for model in (None, "gru", result.model):
+        policy = decoupled.load_policy(result.run_dir, model)
+        assert policy.act(policy.make_env().reset(seed=0)[0]) in (0, 1)
+    with pytest.raises(decoupled.InputError, match="built-in 'gru'; give no `model`"):
+        decoupled.load_policy(result.run_dir, torch.nn.Linear(8, 3))
+
+
+@pytest.mark.parametrize("kind", ["recurrent", "dense"])
+def test_a_built_in_network_learns_an_environment_of_the_users(kind):
+    result = decoupled.train(kind, decoupled.Episodes(Countdown), TINY, progress=False)
+    assert result.model(torch.zeros(2, 6)).shape == (2, 3)
+    assert decoupled.load_policy(result.run_dir, env=Countdown).act([2.0]) in range(3)
+
+
+@pytest.mark.parametrize(
+    ("model", "task", "words"),
+    [
+        (None, decoupled.Episodes(Countdown), "train needs a model"),
+        ("gru", None, "train needs a task"),
+        ("recurent", decoupled.Episodes(Countdown), "one of sparse, recurrent"),
+        ("residual-gru", decoupled.Episodes(Countdown), "for episodes use 'gru'"),
+        ("dense", blobs(), "for your own data give your own model"),
+    ],
+)
+def test_a_network_that_cannot_be_chosen_is_refused(model, task, words):
+    with pytest.raises(decoupled.InputError, match=words):
+        decoupled.train(model, task, TINY)

@@ -23,7 +23,10 @@ from decoupled.sparsenet.recurrent import RecurrentLayer
 def plan_network(model: ModelConfig, signature: Signature) -> Network:
     """One of the built-in networks."""
     if not signature.outputs:
-        raise InputError("a built-in network needs a built-in task; set model.kind=module:function")
+        raise InputError(
+            "a built-in network needs a built-in task or Episodes; for your own data give your own "
+            "model, or set model.kind=module:function"
+        )
     planners = {"sparse": _sparse, "recurrent": _recurrent, "dense": _dense}
     if model.kind == "transformer" or model.kind.startswith("residual"):
         return Network(_reference(model, signature))
@@ -78,6 +81,10 @@ def _reference(model: ModelConfig, signature: Signature) -> list[Plan]:
     if (model.kind == "transformer") == signature.dtypes[0].startswith("float"):
         raise InputError(
             "model.kind = 'transformer' goes with task.kind = 'characters', and no other does"
+        )
+    if model.kind == "residual-gru" and len(shape) < 2:  # its GRU would take the batch for time
+        raise InputError(
+            "model.kind = 'residual-gru' reads an image row by row; for episodes use 'gru'"
         )
     rows = shape[0] if model.kind in ("transformer", "residual-gru") else 1
 
