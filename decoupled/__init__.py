@@ -13,6 +13,7 @@ from decoupled.version import __version__
 
 if TYPE_CHECKING:
     from decoupled.api import Result, train
+    from decoupled.blocks.recurrent import Recurrent
     from decoupled.blocks.stash import Reply, Stash
     from decoupled.policy import Policy, load_policy
     from decoupled.rules.predicted.controllers import Controller, Evidence
@@ -28,6 +29,7 @@ __all__ = [
     "Evidence",
     "InputError",
     "Policy",
+    "Recurrent",
     "Reply",
     "Result",
     "Rule",
@@ -46,6 +48,7 @@ _HOMES = {
     "Episodes": "tasks.episodes",
     "Evidence": "rules.predicted.controllers",
     "Policy": "policy",
+    "Recurrent": "blocks.recurrent",
     "Reply": "blocks.stash",
     "Result": "api",
     "Rule": "rules.rule",

@@ -14,8 +14,8 @@ from tests.splitting.plain import BLOBS
 
 
 def test_the_public_names_are_these():
-    names = "Controller DecoupledError Episodes Evidence InputError Policy Reply Result Rule"
-    names += " SparseNet Stash Supervised __version__ load load_policy train"
+    names = "Controller DecoupledError Episodes Evidence InputError Policy Recurrent Reply Result"
+    names += " Rule SparseNet Stash Supervised __version__ load load_policy train"
     assert decoupled.__all__ == names.split() and all(
         getattr(decoupled, n) for n in decoupled.__all__
     )

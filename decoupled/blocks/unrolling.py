@@ -19,8 +19,8 @@ from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.tensors import Tensors, call_argument, join
 
-_CELLS = (nn.GRUCell, nn.LSTMCell, nn.RNNCell)
-_LAYERS = (nn.GRU, nn.LSTM, nn.RNN)
+CELLS = (nn.GRUCell, nn.LSTMCell, nn.RNNCell)
+LAYERS = (nn.GRU, nn.LSTM, nn.RNN)
 
 
 class Unroller(ABC):
@@ -83,7 +83,7 @@ class Unroller(ABC):
 
 def unroller_for(module: nn.Module) -> Unroller:
     """A subclass with a `forward` of its own is a module like any other."""
-    for kinds, unroller in ((_CELLS, _Cell), (_LAYERS, _Layers)):
+    for kinds, unroller in ((CELLS, _Cell), (LAYERS, _Layers)):
         if any(type(module).forward is kind.forward for kind in kinds):
             return unroller(module)
     return _Custom(module)

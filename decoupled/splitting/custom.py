@@ -16,6 +16,7 @@ from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.frozen import Frozen
 from decoupled.blocks.modules import ModuleBlock
 from decoupled.blocks.plan import Footprint, Network, Plan
+from decoupled.blocks.recurrent import recurrent_layers
 from decoupled.blocks.signature import Signature
 from decoupled.capture.copying import copy_model
 from decoupled.config import import_factory
@@ -75,14 +76,17 @@ def plan_custom(origin: ModelSource, signature: Signature) -> Network | None:
         return None
     source = _source(origin, signature)
     cutting = source.cutting
+    modules = [cutting.module(source.model, number) for number in range(len(cutting.steps))]
+    # A local head leaves out blocks that repeat, but cannot do without some memory.
+    first_memory = next(filter(recurrent_layers, modules), None)
     plans: list[Plan] = [
         ModulePlan(
             step.name,
             _Builder(source, number, bool(signature.outputs)),
-            sum(p.numel() for p in cutting.module(source.model, number).parameters()),
+            sum(p.numel() for p in modules[number].parameters()),
             step.activations,
             step.operations * cutting.scale,
-            step.repeats,
+            step.repeats and modules[number] is not first_memory,
             cutting.starts[number],
             tables=step.tables,
             footprint=_footprint(source, number),

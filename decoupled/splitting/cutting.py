@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
+from decoupled.blocks.recurrent import without_memory
 from decoupled.blocks.signature import Signature, examples
 from decoupled.config.keys import nearest
 from decoupled.config.settings import RuntimeConfig
@@ -57,7 +58,8 @@ def cut_model(model: nn.Module, runtime: RuntimeConfig, signature: Signature) ->
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        return sharing_weights(model, partial(_cut, model, runtime, signature))
+        with without_memory():
+            return sharing_weights(model, partial(_cut, model, runtime, signature))
     finally:
         torch.set_num_threads(threads)
 

@@ -82,6 +82,8 @@ def try_blocks(
                 if not training:
                     stack.enter_context(evaluating(module))
                     counter = stack.enter_context(FlopCounterMode(display=False))
+                    # Its hooks, which only tell modules apart, fail on a view of a parameter.
+                    counter.mod_tracker.__exit__()
                 after = inputs[training] = _run(step, module, before)
             step.repeats &= _signature(before) == _signature(after)
         step.set_shapes([x.shape for x in inputs[False]], example[0].shape[:1])

@@ -1,8 +1,7 @@
-"""What a user's own policy gives, and whether it treats each time step alike and alone."""
+"""What a user's own policy gives, and whether it treats each episode alike and alone."""
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +9,9 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
+from decoupled.batch import Packing
+from decoupled.blocks.recurrent import Carrier, States, recurrent_layers
+from decoupled.blocks.unrolling import CELLS, LAYERS
 from decoupled.capture.copying import trial_copy
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
@@ -17,6 +19,7 @@ from decoupled.splitting.outputs import flatten_output
 from decoupled.tasks.probes import ROWS, call, differ
 
 _MEMORIES = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
+_TIME_STEPS = 3  # on which a policy with memory is tried
 _VALUE_NAME = re.compile(r"val|critic|baseline|^vf?(_|$)", re.IGNORECASE)
 
 
@@ -30,7 +33,7 @@ class Readout(NamedTuple):
 
 
 class Flaw(NamedTuple):
-    """A reason why a policy's output is not a function of one time step's input alone."""
+    """A reason why a policy's output does not follow from its own episode's inputs alone."""
 
     cause: str
     is_memory: bool = False
@@ -90,39 +93,77 @@ def find_readout(model: nn.Module, example: Tensor, width: int, wants_value: boo
 
 def find_flaw(model: nn.Module, example: Tensor) -> Flaw | None:
     """Acting and learning show the policy other batches, and in other modes."""
-    with suppress(Exception), seeded(generator(0, "flaw")), torch.no_grad():
-        model = trial_copy(model).to(example.dtype)
-        for parameter in model.parameters():
-            if not parameter.any():  # a layer of zeros would hide all that comes before it
-                parameter.normal_(std=0.1)
-        inputs, others = torch.rand(2, ROWS, example.shape[1], dtype=example.dtype)
-        others[1] = inputs[1]
-        actor = trial_copy(model).eval()
-        acted = call(actor, 0, inputs.clone())
-        if differ(acted, call(trial_copy(model).eval(), 0, others), slice(1, 2)):
-            who, is_memory = _suspect(model, *_MEMORIES, _BatchNorm)
-            what = "mixes the rows of a batch, which are time steps of different episodes"
-            return Flaw(f"{who} {what}", is_memory)
-        if differ(acted, call(actor, 0, inputs.clone())):
-            who, is_memory = _suspect(model, *_MEMORIES)
-            what = "keeps a state from call to call, and is not told where an episode begins"
-            return Flaw(f"{who} {what}", is_memory)
-        if differ(acted, call(model, 1, inputs)):
-            who, _ = _suspect(model, _DropoutNd, _BatchNorm)
-            return Flaw(
-                f"{who} draws at random, or works differently in training and in evaluation, as "
-                "dropout and batch normalisation do; take that out, or call model.eval() first",
-                only_in_training=True,
-            )
+    try:
+        with seeded(generator(0, "flaw")), torch.no_grad():
+            return _flaw_of(trial_copy(model).to(example.dtype), example)
+    except Exception as error:  # planning says better what is wrong, but tries only one time step
+        if isinstance(error, InputError) and recurrent_layers(model):
+            raise
+        if isinstance(error, TypeError | AttributeError) and (who := _in_sequence(model, LAYERS)):
+            raise InputError(
+                f"{who} gives the next module a tuple; wrap it in decoupled.Recurrent"
+            ) from error
+        return None
+
+
+def _flaw_of(model: nn.Module, example: Tensor) -> Flaw | None:
+    for parameter in model.parameters():
+        if not parameter.any():  # a layer of zeros would hide all that comes before it
+            parameter.normal_(std=0.1)
+    steps = _TIME_STEPS if recurrent_layers(model) else 1
+    inputs, others = torch.rand(2, steps, ROWS, example.shape[1], dtype=example.dtype)
+    others[:, 1] = inputs[:, 1]
+    actor = trial_copy(model).eval()
+    acted = _play(actor, 0, inputs)
+    if differ(acted, _play(trial_copy(model).eval(), 0, others), slice(1, 2)):
+        who, is_memory = _suspect(model, *_MEMORIES, _BatchNorm)
+        what = "mixes the rows of a batch, which are time steps of different episodes"
+        return Flaw(f"{who} {what}", is_memory)
+    if differ(acted, _play(actor, 0, inputs)):
+        who, is_memory = _suspect(model, *_MEMORIES)
+        what = "keeps a state from call to call, and is not told where an episode begins"
+        return Flaw(f"{who} {what}", is_memory)
+    if differ(acted, _play(model, 1, inputs)):
+        who, _ = _suspect(model, _DropoutNd, _BatchNorm)
+        return Flaw(
+            f"{who} draws at random, or works differently in training and in evaluation, as "
+            "dropout and batch normalisation do; take that out, or call model.eval() first",
+            only_in_training=True,
+        )
+    if who := _in_sequence(model, CELLS):
+        return Flaw(f"{who} is never given its state, and so remembers nothing")
     return None
 
 
+def _play(copy: nn.Module, seed: int, inputs: Tensor) -> list[Any]:
+    """The outputs at each time step of new episodes. `inputs` are [time, rows, features]."""
+    carrier, outputs = Carrier("", copy), []
+    states: States = {}
+    for x in inputs:
+        carrier.give(states, Packing((ROWS,)))
+        outputs.append(call(copy, seed, x.clone()))
+        states = carrier.take()
+    return outputs
+
+
 def _suspect(model: nn.Module, *kinds: type[nn.Module]) -> tuple[str, bool]:
-    """Words for the model's layers of these kinds, and whether any is a kind of memory."""
-    found = {name: part for name, part in model.named_modules() if isinstance(part, kinds)}
+    """Words for the model's layers of these kinds, and whether any is a kind of memory.
+    A memory inside a `Recurrent` is as it should be."""
+    wrapped = {part for layer in recurrent_layers(model).values() for part in layer.modules()}
+    sound = {part for part in wrapped if isinstance(part, _MEMORIES)}
+    found = {k: p for k, p in model.named_modules() if isinstance(p, kinds) and p not in sound}
     layers = " or ".join(f"{type(part).__name__} {name!r}" for name, part in [*found.items()][:3])
     is_memory = any(isinstance(part, _MEMORIES) for part in found.values())
     return f"the policy's {layers or 'forward'}", is_memory
+
+
+def _in_sequence(model: nn.Module, kinds: tuple[type[nn.Module], ...]) -> str:
+    """Words for a layer of exactly such a class that an `nn.Sequential` calls, if there is one."""
+    for name, part in model.named_modules():
+        parent = model.get_submodule(name.rpartition(".")[0])
+        if type(part) in kinds and type(parent) is nn.Sequential:
+            return f"the policy's {type(part).__name__} {name!r}"
+    return ""
 
 
 def _names(output: Any, tensors: tuple[Tensor, ...]) -> list[str]:

@@ -9,10 +9,9 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from decoupled import InputError
+from decoupled import InputError, Recurrent
 from decoupled.batch import Packing
 from decoupled.blocks.modules import ModuleBlock
-from decoupled.blocks.recurrent import Recurrent
 from decoupled.blocks.stash import Stash
 from decoupled.config import load_config
 from decoupled.networks.baselines import cell_layer

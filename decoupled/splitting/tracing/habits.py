@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from decoupled.blocks.modes import evaluating, has_own_switch
+from decoupled.blocks.recurrent import Recurrent
 from decoupled.splitting.tracing.chance import CoinMode
 from decoupled.splitting.tracing.source import current_line, definition, is_users, quote
 
@@ -100,6 +101,8 @@ def _declared(name: str, module: nn.Module) -> Iterator[Habit]:
         yield Habit(name, "has a forward hook", definition(hook), False)
     if type(module).get_extra_state is not nn.Module.get_extra_state:
         yield Habit(name, "has extra state", definition(module.get_extra_state), False)
+    if isinstance(module, Recurrent):
+        yield Habit(name, "carries a state between time steps", definition(module.module), True)
     if isinstance(module, nn.RNNBase):  # a trace would fix the length of the sequence
         yield Habit(name, "is recurrent", definition(module), False)
 
