@@ -1,7 +1,7 @@
 """A message as a msgpack header and one raw frame for each tensor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
@@ -31,6 +31,14 @@ class Envelope(msgspec.Struct, frozen=True, array_like=True):
     encodings: Encodings = ()
 
 
+class _Description(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+    """What a header says of a tensor."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+
 class MalformedError(RunError):
     def __init__(self, cause: object) -> None:
         super().__init__(f"a malformed message arrived: {cause}")
@@ -47,12 +55,14 @@ def encode(envelope: Envelope) -> tuple[bytes, list[Tensor]]:
                 "go from one process to another; make it a plain tensor first"
             )
         # PyTorch conjugates and negates lazily, by a flag that the bytes do not hold.
-        tensor = dense(tensor.resolve_conj().resolve_neg())
+        if tensor.is_conj() or tensor.is_neg():
+            tensor = tensor.resolve_conj().resolve_neg()
+        tensor = dense(tensor)
         frames.append(packed(tensor).view(torch.uint8))
         return str(tensor.dtype).removeprefix("torch."), tuple(tensor.shape), tensor.stride()
 
     header = msgspec.msgpack.encode(envelope, enc_hook=describe)
-    if (size := sum(map(len, frames))) > MAX_MESSAGE_BYTES or len(header) > MAX_HEADER_BYTES:
+    if (size := size_of(frames)) > MAX_MESSAGE_BYTES or len(header) > MAX_HEADER_BYTES:
         raise RunError(f"a message of {size + len(header)} bytes is over the limit")
     return header, frames
 
@@ -63,7 +73,7 @@ def decode(header: bytes, frame: Callable[[int], Tensor]) -> Envelope:
 
     def rebuild(kind: type, description: object) -> Tensor:
         nonlocal room
-        name, shape, strides = msgspec.convert(description, tuple[str, list[int], list[int]])
+        name, shape, strides = msgspec.structs.astuple(msgspec.convert(description, _Description))
         if name not in _DTYPES or not len(shape) == len(strides) <= MAX_DIMENSIONS:
             raise ValueError(f"no tensor has the type {name!r:.40} and these dimensions")
         if not all(0 <= number <= MAX_MESSAGE_BYTES for number in shape + strides):
@@ -97,7 +107,11 @@ def make_room(header: bytes, allocate: Callable[[int], Tensor]) -> tuple[Envelop
         return frames[-1]
 
     envelope = decode(header, room)
-    return envelope, [frame for frame in frames if len(frame)]
+    return envelope, [frame for frame in frames if frame.numel()]
+
+
+def size_of(frames: Sequence[Tensor]) -> int:
+    return sum(map(Tensor.numel, frames))
 
 
 def host_buffer(size: int, *, pinned: bool) -> Tensor:

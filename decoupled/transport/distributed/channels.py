@@ -25,11 +25,11 @@ class GlooChannel:
 
     def send(self, peer: int, data: Tensor) -> Callable[[], object]:
         """Returns at once, with a function that waits. Unless that is kept, the send is lost."""
-        work: Any = dist.isend(data, peer + 1, self._group)
+        work: Any = self._group.send([data], peer + 1, 0)  # `dist.isend`, without its checks
         return work.wait
 
     def receive(self, peer: int, room: Tensor) -> None:
-        dist.recv(room, peer + 1, self._group)
+        self._group.recv([room], peer + 1, 0).wait()
 
     def barrier(self) -> None:
         dist.barrier(self._group)

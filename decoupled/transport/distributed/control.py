@@ -17,6 +17,8 @@ from decoupled.transport.clock import AwakeClock
 from decoupled.transport.distributed.channels import GlooChannel
 
 PACKET_BYTES = 1 << 21
+# Sends are waited for, and their memory freed, once there are this many of them or of their bytes.
+_UNSETTLED_SENDS, _UNSETTLED_BYTES = 64, 1 << 22
 _PREFIX = struct.Struct("<B?I")  # the kind, whether all is in this packet, and the header's size
 
 
@@ -31,19 +33,35 @@ class Kind(IntEnum):
 
 
 class Connection:
-    """Each of Gloo's transfers costs a round trip and a thread's turn at the interpreter. So the
-    caller posts its own sends, and what fits goes as one packet, into room that is waiting."""
+    """The packets to and from one peer.
+
+    Each of Gloo's transfers costs a round trip, and each thread that wakes interrupts a computing
+    one. So the caller posts its own sends, what fits goes as one packet into room that is waiting,
+    and the sending thread waits for many sends at a time.
+    """
 
     def __init__(self, peer: int, channel: GlooChannel, clock: AwakeClock) -> None:
         self.peer, self._channel, self._clock = peer, channel, clock
         self.heard: float | None = clock.now  # None once the peer has closed
         self._lock = threading.Lock()
         self._chores: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._unsettled: list[Callable[[], object]] = []  # each waits for a send
+        self._unsettled_bytes = 0
         self._unread: np.ndarray | None = None  # the rest of a packet that held all
 
     def send(self, kind: Kind, header: bytes = b"", frames: Sequence[Tensor] = ()) -> None:
-        for wait in self._post(kind, header, frames):
-            self._chores.put(wait)
+        packets = _packets(kind, header, frames)
+        with self._lock:
+            for packet in packets:
+                self._unsettled.append(self._channel.send(self.peer, packet))
+                self._unsettled_bytes += packet.numel()
+            if (
+                kind in (Kind.HEARTBEAT, Kind.CLOSE)
+                or len(self._unsettled) >= _UNSETTLED_SENDS
+                or self._unsettled_bytes >= _UNSETTLED_BYTES
+            ):
+                self._chores.put(partial(_call_all, self._unsettled))
+                self._unsettled, self._unsettled_bytes = [], 0
         if kind == Kind.CLOSE:
             self._chores.put(None)
 
@@ -52,7 +70,7 @@ class Connection:
         self._chores.put(lambda: self.send(kind, header, frames.wait() if frames else ()))
 
     def keep_sending(self, interval: float) -> None:
-        """A thread's work: see each send through, and send a heartbeat when there is none."""
+        """A thread's work: see the sends through, and send a heartbeat when there is no chore."""
         while True:
             try:
                 chore = self._chores.get(timeout=interval)
@@ -85,26 +103,27 @@ class Connection:
         if self._unread is None:
             for piece in _pieces([room]):
                 self._receive(piece)
-        elif len(room) > len(self._unread):
+        elif (size := room.numel()) > len(self._unread):
             raise codec.MalformedError("its tensors do not fit its packet")
         else:
-            room.numpy()[:], self._unread = self._unread[: len(room)], self._unread[len(room) :]
+            room.numpy()[:], self._unread = self._unread[:size], self._unread[size:]
 
     def _receive(self, room: Tensor) -> None:
         self._channel.receive(self.peer, room)
         self.heard = self._clock.now
 
-    def _post(
-        self, kind: Kind, header: bytes, frames: Sequence[Tensor]
-    ) -> list[Callable[[], object]]:
-        is_whole = _PREFIX.size + len(header) + sum(map(len, frames)) <= PACKET_BYTES
-        prefix = _PREFIX.pack(kind, is_whole, len(header))
-        if is_whole:
-            packets = [_joined(prefix, header, *(frame.numpy().data for frame in frames))]
-        else:
-            packets = _pieces([_joined(prefix), _joined(header), *frames])
-        with self._lock:
-            return [self._channel.send(self.peer, packet) for packet in packets]
+
+def _packets(kind: Kind, header: bytes, frames: Sequence[Tensor]) -> list[Tensor]:
+    is_whole = _PREFIX.size + len(header) + codec.size_of(frames) <= PACKET_BYTES
+    prefix = _PREFIX.pack(kind, is_whole, len(header))
+    if is_whole:
+        return [_joined(prefix, header, *(frame.numpy().data for frame in frames))]
+    return _pieces([_joined(prefix), _joined(header), *frames])
+
+
+def _call_all(waits: list[Callable[[], object]]) -> None:
+    while waits:
+        waits.pop(0)()  # which frees that send's packet
 
 
 def _joined(*parts: bytes | memoryview) -> Tensor:

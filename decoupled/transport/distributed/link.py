@@ -77,7 +77,7 @@ class RankLink:
                 self._connections[peer].send(Kind.MESSAGE, header, frames)
             except RuntimeError as error:  # behind the peer's own account of it, if it gave one
                 self._arrivals.put(self._lost(name_of(peer), error))
-        return len(header) + sum(map(len, frames))
+        return len(header) + codec.size_of(frames)
 
     def receive(self, timeout: float | None) -> Envelope | None:
         deadline = None if timeout is None else time.monotonic() + timeout

@@ -58,7 +58,7 @@ class TcpLink:
             self._sender.submit(self._write, peer, header, self.copier.download(frames))
         else:
             self._write(peer, header, self.copier.download(frames))
-        return len(header) + sum(map(len, frames))
+        return len(header) + codec.size_of(frames)
 
     def tell_coordinator(self, aside: Aside) -> None:
         if not self.is_closed:

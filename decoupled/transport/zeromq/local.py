@@ -29,6 +29,8 @@ from decoupled.transport.handshake import Hello, Welcome
 from decoupled.transport.transport import Transport
 from decoupled.transport.zeromq.security import Socket
 
+_MORE = int(zmq.SNDMORE)  # `send_multipart` takes longer over its flags than over a small message
+
 
 class IpcLink:
     """One PULL socket as the inbox, and a PUSH socket to each peer."""
@@ -42,6 +44,8 @@ class IpcLink:
         self._context.reconnect_ivl = 10  # a peer may not be listening yet
         self.inbox = self._context.socket(zmq.PULL)
         self.inbox.bind(self._address(node))
+        self._poller = zmq.Poller()
+        self._poller.register(self.inbox, zmq.POLLIN)
         self._outboxes: dict[int, Socket] = {}
         self._sender = ThreadPoolExecutor(1)  # waits for a GPU's copies, so that the group need not
         self._sending: deque[Future[None]] = deque()
@@ -63,7 +67,7 @@ class IpcLink:
             self._sending.append(self._sender.submit(self._send, peer, header, download))
         else:
             self._send(peer, header, download)
-        return len(header) + sum(map(len, frames))
+        return len(header) + codec.size_of(frames)
 
     def receive(self, timeout: float | None) -> Envelope | None:
         deadline = None if timeout is None else time.monotonic() + timeout
@@ -73,7 +77,7 @@ class IpcLink:
             wait = 0.1 if deadline is None else min(0.1, deadline - time.monotonic())
             if 0 < wait < 0.001:  # polls count in whole milliseconds
                 time.sleep(wait)
-            if self.inbox.poll(max(0, int(1000 * wait))):
+            if self._poller.poll(max(0, int(1000 * wait))):
                 envelope = self._decode(self.inbox.recv_multipart(copy=False))
                 if envelope.message is not None:
                     return envelope
@@ -96,7 +100,10 @@ class IpcLink:
     def _send(self, peer: int, header: bytes, download: Download) -> None:
         parts: list[Any] = [header, *(frame.numpy().data for frame in download.wait())]
         # Sent tensors are never written to again, so ZeroMQ may read them later.
-        self.outbox(peer).send_multipart(parts, copy=False)
+        outbox = self.outbox(peer)
+        for part in parts[:-1]:
+            outbox.send(part, _MORE, copy=False)
+        outbox.send(parts[-1], copy=False)
 
     def _decode(self, parts: list[zmq.Frame]) -> Envelope:
         header, frames = parts[0].bytes, parts[:0:-1]
