@@ -128,7 +128,7 @@ class Job:
             ages, early, settings.order, self.config.optimiser.accumulate if overlaps else 1
         )
 
-    @property
+    @cached_property
     def in_flight(self) -> int:
         """How many batches the coordinator may have sent and not heard of again."""
         hops = 1 if self.outline.chunked else len(self.topology.groups)
