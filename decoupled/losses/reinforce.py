@@ -65,12 +65,17 @@ class BanditLoss(Reinforce):
         return super().forward(outputs, played, mask)
 
     def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
-        """Autograd would take 35 launches for what Triton does in one."""
+        """Autograd would take 35 operators. Triton takes one launch, and any other kernel can do
+        without autograd if there is no entropy bonus."""
         kernel, (logits, *others) = self._kernel, batch.inputs.tensors
         is_plain = type(self) is BanditLoss and batch.mask is None and not others
-        if kernel.name != "triton" or not is_plain or batch.targets is None:
+        fits = logits.shape[1:] == (self.policy.outputs,) and logits.dtype == self.context.dtype
+        is_written_out = kernel.name == "triton" or (fits and not self.bonus)
+        if not (is_plain and is_written_out) or batch.targets is None:
             return super().gradient(batch, step)
         targets = batch.targets.tree()
+        if kernel.name != "triton":
+            return self._without_bonus(logits, targets["action"][:, None], targets["reward"])
         gradient, loss, entropy = kernel.routines.bandit_gradient(
             logits.T, targets["action"], targets["reward"], self.settings.loss.baseline, self.bonus
         )
@@ -82,6 +87,18 @@ class BanditLoss(Reinforce):
 
     def for_local_head(self) -> Loss:
         return RewardModel(self.context, self.options, self.unflatten, self.settings)
+
+    def _without_bonus(
+        self, logits: Tensor, action: Tensor, reward: Tensor
+    ) -> tuple[Gradients, Named]:
+        """The operators of autograd's backward pass that do not give zero, so its very bits."""
+        advantage = (reward - reward.mean() if self.settings.loss.baseline else reward)[:, None]
+        log_pi = logits.detach().log_softmax(1)
+        at_log_pi = torch.zeros_like(log_pi).scatter_(1, action, advantage * (-1 / len(reward)))
+        gradient = torch.ops.aten._log_softmax_backward_data(at_log_pi, log_pi, 1, log_pi.dtype)
+        loss = -(advantage * log_pi.gather(1, action)).mean()
+        entropy = -(log_pi.exp() * log_pi.nan_to_num(neginf=0.0)).sum(1).mean()
+        return (gradient,), {"loss": loss, "entropy": entropy}
 
     @cached_property
     def _kernel(self) -> Kernel:
