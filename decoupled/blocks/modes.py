@@ -1,6 +1,6 @@
 """The modes that a user's module runs in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -22,6 +22,19 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             if part.training != mode and has_own_switch(part):
                 part.train(mode)
             part.training = mode
+
+
+@contextmanager
+def evaluating_layers(layers: Sequence[nn.Module]) -> Iterator[None]:
+    """The same for PyTorch's own layers, whose mode is only a flag. It is many times faster."""
+    switched = [vars(layer) for layer in layers if layer.training]
+    for attributes in switched:
+        attributes["training"] = False
+    try:
+        yield
+    finally:
+        for attributes in switched:
+            attributes["training"] = True
 
 
 def has_own_switch(module: nn.Module) -> bool:

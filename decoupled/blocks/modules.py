@@ -15,7 +15,13 @@ from decoupled.blocks.block import Block, BlockContext, BlockState, Tape
 from decoupled.blocks.frozen import HASH, Frozen, hashes_in
 from decoupled.blocks.graphs import backward, needs_backward
 from decoupled.blocks.mixing import Mixer
-from decoupled.blocks.modes import evaluating, precision, sparing_lone_samples
+from decoupled.blocks.modes import (
+    evaluating,
+    evaluating_layers,
+    has_own_switch,
+    precision,
+    sparing_lone_samples,
+)
 from decoupled.blocks.recurrent import Carrier, States, as_memory
 from decoupled.blocks.slots import Slots
 from decoupled.capture.python_state import MARK, PythonState
@@ -64,12 +70,14 @@ class ModuleBlock(Block):
         run: Run | None = None,
         *,
         spares_inputs: bool = False,
+        is_program: bool = False,
         autocasts: bool = False,
         frozen: Frozen | None = None,
     ) -> None:
         """A user's module comes with `run`, and keeps its dtypes. One that `spares_inputs` does
-        not change them in place. One that `autocasts` follows `runtime.precision`. The `frozen`
-        weights are left out of what is saved."""
+        not change them in place. One that `is_program` calls only PyTorch's operators and its own
+        submodules. One that `autocasts` follows `runtime.precision`. The `frozen` weights are left
+        out of what is saved."""
         self.frozen = frozen or Frozen({}, ())
         self._module = module.to(context.device, None if run else context.dtype)
         self._run, self._spares_inputs = run, spares_inputs
@@ -78,6 +86,13 @@ class ModuleBlock(Block):
         self.make_mixer: Callable[[int], Mixer] | None = None
         self._is_stock = _is_stock(module)
         self._draws = not self._is_stock or any(map(_may_draw, module.modules()))
+        # Seeding every generator and switching modes take longer than a small layer does. Only a
+        # user's own code needs that much care.
+        self._seeded, self._evaluating = seeded, partial(evaluating, module)
+        if _is_stock(module, trusts_root=is_program):
+            self._seeded, layers = seeded_torch, list(module.modules())
+            if not any(map(has_own_switch, layers)):
+                self._evaluating = partial(evaluating_layers, layers)
         self._python = None if self._is_stock else PythonState(module)
         self._scanned: set[bool] = set()  # the modes in which it has run
         self._needs_backward = self._changes_weights = False
@@ -107,19 +122,21 @@ class ModuleBlock(Block):
         own.has_lone_sample |= tape.training and any(x.shape[:1] == (1,) for x in inputs)
         is_watched = tape.training and not self._is_stock
         before = _versions(own.parameters) if is_watched else None
-        with ExitStack() as stack:
-            stack.enter_context(self._running(own, "forward", tape.step, own.chunks))
-            if not tape.training:
-                stack.enter_context(evaluating(self._module))
-            stack.enter_context(torch.set_grad_enabled(tape.training))
-            stack.enter_context(precision(self.context.device.type, self._autocast))
+        with (
+            self._running(own, "forward", tape.step, own.chunks),
+            nullcontext() if tape.training else self._evaluating(),
+            torch.set_grad_enabled(tape.training),
+            precision(self.context.device.type, self._autocast),
+        ):
             given = leaves if self._spares_inputs else [x.clone() for x in leaves]
             self._carrier.give(own.states, packing)
             outputs = self._call(tuple(given))
             own.states = self._carrier.take()
             if tape.training not in self._scanned:
                 self._inspect(tape, outputs, [*leaves, *own.parameters.values()])
-        own.buffers, own.chunks = self._slots.buffers(), own.chunks + 1
+        own.chunks += 1
+        if tape.training or not self._is_stock:  # PyTorch's own layers replace no buffer
+            own.buffers = self._slots.buffers()
         if is_watched and _versions(own.parameters) != before:
             self._changes_weights = True
             if tape.values is self.weights.values:
@@ -170,9 +187,7 @@ class ModuleBlock(Block):
         return tuple(None if chunks[0] is None else join(chunks) for chunks in by_input)
 
     def side_effects(self) -> object:
-        if (
-            self._python is None
-        ):  # PyTorch's own layers, whose running statistics no training pass reads
+        if self._python is None:  # no training pass reads a stock layer's running statistics
             return None
         self._python.scan()
         return [_versions(self.buffers), self._changes_weights, self._python.capture()]
@@ -256,8 +271,8 @@ class ModuleBlock(Block):
         self._slots.put(own.parameters, own.buffers)
         with ExitStack() as stack:
             if self._draws:
-                seed = seeded_torch if self._is_stock else seeded
-                stack.enter_context(seed(self.context.draws(purpose, *index), self.context.device))
+                draws = self.context.draws(purpose, *index)
+                stack.enter_context(self._seeded(draws, self.context.device))
             if own.has_lone_sample:
                 stack.enter_context(sparing_lone_samples(self._module))
             if self._python and own.python is not None and purpose == "forward":
@@ -317,10 +332,10 @@ def without_wrapper(named: Named) -> Named:
     return {key.removeprefix("0."): tensor for key, tensor in named.items()}
 
 
-def _is_stock(module: nn.Module) -> bool:
+def _is_stock(module: nn.Module, trusts_root: bool = False) -> bool:
     """Whether it runs only PyTorch's own layers, none of which changes its weights."""
     return not any(
-        not type(part).__module__.startswith(_STOCK)
+        not (type(part).__module__.startswith(_STOCK) or (trusts_root and part is module))
         or "forward" in vars(part)
         or getattr(part, "max_norm", None)
         or any(hooks for name, hooks in vars(part).items() if name.endswith("_hooks"))

@@ -165,9 +165,14 @@ class _Builder:
         step = cutting.steps[self.number]
         is_cast = self.gives_logits and step is cutting.steps[-1]
         run = partial(_cast, step, context.dtype) if is_cast else step
-        is_traced = cutting.split is not None
         return ModuleBlock(
-            context, module, run, spares_inputs=is_traced, autocasts=True, frozen=frozen
+            context,
+            module,
+            run,
+            spares_inputs=cutting.split is not None,
+            is_program=bool(cutting.split and cutting.split.tracer.calls_only_modules),
+            autocasts=True,
+            frozen=frozen,
         )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NoReturn
 
 import torch
@@ -39,7 +40,7 @@ class Structure:
     count: int  # of tensors
 
     def rebuild(self, tensors: Sequence[Tensor]) -> Any:
-        return self._fill(iter(tensors))
+        return tensors[0] if self is _ONE_TENSOR else self._fill(iter(tensors))
 
     def _fill(self, tensors: Iterator[Tensor]) -> Any:
         def fill(leaf: Any) -> Any:
@@ -73,9 +74,16 @@ _ONE_TENSOR = Structure(pytree.tree_structure(0), (Tensor,), 1)
 def flatten_output(output: Any) -> tuple[Tensors, Structure]:
     if type(output) is Tensor:
         return (output,), _ONE_TENSOR
+    if type(output) is tuple and all(type(item) is Tensor for item in output):
+        return output, _tuple_of(len(output))
     tensors: list[Tensor] = []
     structure = _structure(output, tensors)
     return tuple(tensors), structure
+
+
+@cache
+def _tuple_of(count: int) -> Structure:
+    return Structure(pytree.tree_structure((0,) * count), (Tensor,) * count, count)
 
 
 def _structure(node: Any, tensors: list[Tensor]) -> Structure:

@@ -46,7 +46,8 @@ class Step:
         tensors, structure = flatten_output(output)
         if not tensors:
             raise InputError(f"{self.name} gave a {type(output).__name__}, with no tensor in it")
-        if structure != self.structures.setdefault(training, structure):
+        known = self.structures.setdefault(training, structure)
+        if structure is not known and structure != known:
             raise InputError(
                 f"{self.name} gave other Python values or another number of tensors than on the "
                 "first batch; only tensors can change from batch to batch"

@@ -88,6 +88,11 @@ class Tracer:
         self._programs: dict[tuple[bool, str], list[tuple[Program, list[Piece]]]] = {}
         self._variants: dict[tuple[bool, Shapes, str], Variant] = {}
 
+    @property
+    def calls_only_modules(self) -> bool:
+        """Whether no method or `autograd.Function` of the user's runs outside the trace."""
+        return all(isinstance(c, str) for callees in self._behaviours.values() for c in callees)
+
     def keys_of(self, block: int) -> set[str]:
         return {key for key, owner in self.owners.items() if owner == block} | self._copies[block]
 
