@@ -11,12 +11,12 @@ from torch import nn
 from decoupled.blocks.block import Block
 from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.config.factories import lending
+from decoupled.config.factories import is_lent, lending
 from decoupled.errors import InputError
 from decoupled.launcher.offline import trained_blocks
 from decoupled.pipeline.coordinator import TASK_FILE
 from decoupled.pipeline.job import make_job
-from decoupled.standalone import BuiltIn
+from decoupled.standalone import BuiltIn, for_inference
 from decoupled.tasks.envs.factory import Env, EnvFactory
 from decoupled.tasks.envs.instance import Instance
 from decoupled.tasks.episodes import Episodes, EpisodeTask
@@ -76,8 +76,8 @@ def load_policy(
     drawn, from `seed`.
     """
     folder = RunFolder(Path(run_dir).expanduser())
-    given: dict[str, Any] = {"runtime.device": "cpu", "runtime.kernel": "auto"}
     saved = folder.config()
+    given = for_inference(saved)
     if ":" not in saved.model.kind:
         if not (model is None or model == saved.model.kind or isinstance(model, BuiltIn)):
             raise InputError(f"this run trained the built-in {saved.model.kind!r}; give no `model`")
@@ -92,7 +92,7 @@ def load_policy(
         ("model", "model.kind", saved.model.kind),
         ("env", "task.kind", saved.task.kind),
     ):
-        if kind.startswith("caller:") and key not in given:
+        if is_lent(kind) and key not in given:
             raise InputError(f"this run was made by decoupled.train, so give its `{argument}` too")
     with lending(given) as named:
         config = folder.config(named)

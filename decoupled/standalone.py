@@ -14,8 +14,8 @@ from decoupled.blocks.block import Block
 from decoupled.blocks.signature import Signature
 from decoupled.blocks.stash import Stash
 from decoupled.checkpoint.folder import RunFolder
-from decoupled.config import changed, load_config
-from decoupled.config.factories import lending
+from decoupled.config import Config, changed, load_config
+from decoupled.config.factories import is_lent, lending
 from decoupled.config.keys import flatten
 from decoupled.config.resolution import with_controller
 from decoupled.errors import InputError
@@ -42,7 +42,7 @@ def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = No
     """
     folder = RunFolder(Path(run_dir).expanduser())
     kind = folder.config().model.kind
-    if model is None and kind.startswith("caller:"):
+    if model is None and is_lent(kind):
         raise InputError("this run was made by decoupled.train, so give its `model` too")
     if model is not None and ":" not in kind:
         raise InputError(f"this run trained the built-in {kind!r}; give no `model`")
@@ -54,13 +54,25 @@ def load(run_dir: str | Path, model: nn.Module | Iterable[nn.Module] | None = No
 
 def model_of_run(folder: RunFolder) -> nn.Module:
     """The model that a run's config names, on the CPU and with its weights."""
-    config = folder.config({"runtime.device": "cpu", "runtime.kernel": "auto"})
+    config = folder.config(for_inference(folder.config()))
     if (found := model_from_factory(config.model.kind, config.seed)) is not None:
         load_weights(found, folder.weights())
         return found
     with closing(make_task(config)) as task:
         blocks = trained_blocks(folder, make_job(config, task), torch.device("cpu"))
     return BuiltIn(blocks, is_recurrent=config.model.kind in ("recurrent", "gru", "lstm"))
+
+
+def for_inference(saved: Config) -> dict[str, Any]:
+    """The changes to a run's config with which its network runs here. What only training uses, such
+    as an optimiser that was given to `train` as an object, need not be at hand."""
+    changes: dict[str, Any] = {"runtime.device": "cpu", "runtime.kernel": "auto"}
+    for name in ("optimiser", "mixing"):
+        for key, value in vars(getattr(saved, name)).items():
+            if isinstance(value, str) and is_lent(value):
+                changes[f"{name}.{key}"] = getattr(getattr(Config, name), key)
+                changes[f"{name}.options"] = {}
+    return changes
 
 
 class BuiltIn(nn.Module):

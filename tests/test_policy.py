@@ -125,7 +125,8 @@ def test_a_built_in_network_is_chosen_from_python_and_plays_with_no_model():
 
 @pytest.mark.parametrize("kind", ["recurrent", "dense"])
 def test_a_built_in_network_learns_an_environment_of_the_users(kind):
-    result = decoupled.train(kind, decoupled.Episodes(Countdown), TINY, progress=False)
+    own = {"optimiser.kind": torch.optim.SGD, "optimiser.options.momentum": 0.5}  # needed no more
+    result = decoupled.train(kind, decoupled.Episodes(Countdown), TINY | own, progress=False)
     assert result.model(torch.zeros(2, 6)).shape == (2, 3)
     assert decoupled.load_policy(result.run_dir, env=Countdown).act([2.0]) in range(3)
 

@@ -84,7 +84,7 @@ class Unroller(ABC):
 def unroller_for(module: nn.Module) -> Unroller:
     """A subclass with a `forward` of its own is a module like any other."""
     for kinds, unroller in ((CELLS, _Cell), (LAYERS, _Layers)):
-        if any(type(module).forward is kind.forward for kind in kinds):
+        if isinstance(module, kinds) and type(module).forward in [kind.forward for kind in kinds]:
             return unroller(module)
     return _Custom(module)
 

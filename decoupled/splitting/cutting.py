@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
-from decoupled.blocks.recurrent import without_memory
+from decoupled.blocks.recurrent import Recurrent, without_memory
 from decoupled.blocks.signature import Signature, examples
 from decoupled.config.keys import nearest
 from decoupled.config.settings import RuntimeConfig
@@ -73,6 +73,8 @@ def _cut(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutt
         parts = {}
 
     is_traced = not parts and wanted > 1
+    if is_traced and isinstance(model, Recurrent):
+        raise InputError("a Recurrent is one block; give it neighbours, or set runtime.groups = 1")
     trace = partial(_traced, model, names, wanted, autocast, signature.lean)
 
     def scaled(cutting: Cutting, example: Tensors) -> Cutting:

@@ -1,10 +1,12 @@
 """Your own policy with memory: a GRU learns to name the card that it saw a few steps ago."""
 
+import torch
 from torch import nn
 
 import decoupled
 
 ENV = "popgym-RepeatPreviousEasy-v0"  # 51 steps, with a return from -1 to 1
+torch.manual_seed(0)
 
 # The input is the card's suit (4), the previous action (4) and a flag for the first step (2).
 # The output is a logit for each suit (4), and the value.

@@ -1,5 +1,6 @@
 """A user's policy with a `Recurrent` in it, trained and played."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -10,10 +11,13 @@ from torch.testing import assert_close
 
 import decoupled
 from decoupled import InputError, Recurrent
+from decoupled.config import load_config
 from tests.blocks.memories import MODULES, WIDTH, Learnt, plain_loop
-from tests.helpers import extra
+from tests.cuda import simulated_gpus
+from tests.helpers import extra, train
+from tests.launcher.test_workers import remote_run
 from tests.plain import assert_same
-from tests.tasks.test_custom_policy import Function, run
+from tests.tasks.test_custom_policy import SETTINGS, Function, run
 from tests.toys import Countdown, blobs
 
 ROLLOUTS, WHOLE = {"task.rollout": 3}, {}
@@ -108,6 +112,29 @@ def test_processes_give_the_simulations_bits(kind):
     assert len({each.summary["weights_sha256"] for each in runs}) == 1
 
 
+def named(**changes):
+    """As the command line has it."""
+    own = {"model.kind": f"{__name__}:ActorCritic", "task.env": "tests.toys:Countdown"}
+    return load_config(None, SETTINGS | ROLLOUTS | LATE | own | {"task.kind": "episodes"} | changes)
+
+
+@pytest.mark.slow
+@pytest.mark.extra
+def test_remote_workers_give_the_simulations_bits(tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        found = remote_run(named(), tmp_path)["weights_sha256"]
+    assert found == train(named(**{"runtime.kind": "sim"}))["weights_sha256"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["lstm", extra("gru cell"), extra("learnt")])
+def test_gpus_learn_as_the_cpu_does(kind):
+    model, settings = chain(kind).double(), ROLLOUTS | LATE
+    with simulated_gpus(1), torch.backends.cudnn.flags(enabled=False):  # they have no cuDNN
+        found = run(model, settings | {"runtime.device": "cuda"})[0].model
+    assert_same(found, run(model, settings)[0].model)
+
+
 def test_the_trained_model_and_its_loaded_policy_remember_alike(monkeypatch):
     model = chain("learnt")
     model(torch.ones(7, 6))  # what the user's own call leaves behind must not matter
@@ -160,6 +187,8 @@ def test_a_misuse_is_refused_before_the_run_begins(tmp_path):
     model.insert(1, model[1])
     with pytest.raises(InputError, match="called twice"):
         run(model, run_dir=tmp_path / "run")
+    with pytest.raises(InputError, match="a Recurrent is one block"):
+        run(Recurrent(nn.GRU(6, 4)), LATE)
     assert not list(tmp_path.glob("run/*.toml"))
     with pytest.raises(InputError, match="time steps of Episodes, and this task has none"):
         decoupled.train([nn.Flatten(), Recurrent(nn.GRU(72, 3))], blobs())

@@ -102,7 +102,7 @@ def _declared(name: str, module: nn.Module) -> Iterator[Habit]:
     if type(module).get_extra_state is not nn.Module.get_extra_state:
         yield Habit(name, "has extra state", definition(module.get_extra_state), False)
     if isinstance(module, Recurrent):
-        yield Habit(name, "carries a state between time steps", definition(module.module), True)
+        yield Habit(name, "carries a state between time steps", definition(module), True)
     if isinstance(module, nn.RNNBase):  # a trace would fix the length of the sequence
         yield Habit(name, "is recurrent", definition(module), False)
 
