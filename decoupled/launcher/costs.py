@@ -68,7 +68,8 @@ def _measure(job: Job, task: Task) -> list[Cost]:
         play_through(task.play(step), stashes, lambda stash: timed(stash, "forward"))
         if not stashes[-1].ended:  # a task that learns from its steps only later
             continue
-        gradients, _ = loss.gradient(stashes[-1].output(), step)
+        with timed(stashes[-1], "backward"):
+            gradients, _ = loss.gradient(stashes[-1].output(), step)
         for stash in reversed(stashes):
             with timed(stash, "backward"):
                 stash.close()

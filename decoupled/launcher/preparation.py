@@ -32,9 +32,9 @@ from decoupled.launcher.supervisor import supervise
 from decoupled.metrics.callbacks import Callback
 from decoupled.metrics.observers import Observers
 from decoupled.pipeline.job import Job, make_job
+from decoupled.rules.rule import PLAIN_PASSES
 from decoupled.sparsenet.kernels import Sizes, resolve_auto
 from decoupled.splitting.large import reporting_to
-from decoupled.splitting.partition import balance
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Task
 from decoupled.transport.zeromq import rendezvous as zmq_rendezvous
@@ -164,7 +164,8 @@ def _other_split(job: Job, task: Task, saved: Checkpoint) -> tuple[int, ...] | N
     if saved.step and _keeps_its_split(job.config, saved):
         return None if saved.split == job.topology.split else saved.split
     if runtime.balance == "measured":
-        return balance([cost.total for cost in measure_blocks(job, task)], runtime.groups)
+        costs = [cost.total / PLAIN_PASSES for cost in measure_blocks(job, task)]
+        return job.balanced(costs).topology.split
     return None
 
 

@@ -18,7 +18,7 @@ def describe_split(config: Config) -> str:
         job, tensors = make_job(config, task), task.example().tensors
         forecasts = [forecast(job, task, group) for group in job.topology.groups]
     shapes = " and ".join(str(list(x.shape)) for x in tensors)
-    total = sum(plan.cost for plan in job.plans()) or 1
+    work = job.workload().of(job.topology.split)
     lines = [f"{'group':5} {'blocks':>7} {'parameters':>14} {'cost':>6} {'sends':>11}"]
     members = []
     for group in job.topology.groups:
@@ -27,7 +27,7 @@ def describe_split(config: Config) -> str:
             blocks = job.build(group, torch.device("cpu"))
             tensors = Stash(blocks, 0, training=False).forward(tensors)
             sent = _in_units(sum(x.nbytes for x in tensors))
-        count, share = sum(plan.parameters for plan in plans), sum(p.cost for p in plans) / total
+        count, share = sum(plan.parameters for plan in plans), work[group] / (sum(work) or 1)
         lines.append(f"{group:5} {len(plans):7} {count:14,} {share:6.0%} {sent:>11}")
         names = " ".join(plan.name.removeprefix("block.") for plan in plans)
         members.append(textwrap.fill(f"group {group}: {names}", 100, subsequent_indent="  "))
@@ -37,7 +37,8 @@ def describe_split(config: Config) -> str:
         memory.append(f"{group:5}" + "".join(f"{_in_units(n):>12}" for n in (each.total, *each)))
     rule = f"{job.config.mixing.controller} at lag {config.schedule.lag}"
     notes = [
-        f"Cost is a share of the counted work. Traffic is to the next group, for inputs {shapes};",
+        "Cost is a share of the counted work, with any local head and repeated pass.",
+        f"Traffic is to the next group, for inputs {shapes};",
         "at most as much comes back with each gradient.",
         f"Memory is that of the group's tensors at its busiest, under {rule}. The trained",
         "weights count with their gradients and their optimiser's state.",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from decoupled.blocks.block import Block, BlockContext
 from decoupled.blocks.plan import Network, Plan
@@ -27,14 +27,17 @@ from decoupled.pipeline.topology import Topology
 from decoupled.rules.local_head import LocalHead, head_context, head_rate, users_head
 from decoupled.rules.predicted.head import HeadMixer
 from decoupled.rules.registry import make_rule
-from decoupled.rules.rule import Place, Rule
+from decoupled.rules.rule import PLAIN_PASSES, Place, Rule
 from decoupled.sparsenet.block import kernel_of
 from decoupled.splitting.custom import ModelSource, plan_custom, source_of
 from decoupled.splitting.local_heads import choose_copies, head_cost
-from decoupled.splitting.partition import split_blocks
+from decoupled.splitting.partition import balance, split_blocks
+from decoupled.splitting.workload import Workload
 from decoupled.tasks.task import Task
 
 _MOST_COPIED = 5_000_000  # parameters: the acting copy is sent 20 MB of them for each rollout
+
+_MOST_HEADS = 300  # blocks, beyond which one local head's cost stands for that at every cut
 
 
 class Outline(Struct, frozen=True):
@@ -160,8 +163,7 @@ class Job:
         return [plan.build(replace(context, kernel=kernel)) for plan, context in pairs]
 
     def rule_of(self, group: int, blocks: Sequence[Block]) -> Rule:
-        rule, schedule = make_rule(self.config.mixing, self._head_cost), self.schedule(group)
-        place = Place(group, len(self.topology.groups), *schedule.ages, schedule.early)
+        rule, place = make_rule(self.config.mixing, self._head_cost), self._place(group)
         has_head = group < len(self.local_heads)
         rule.join(place, blocks, self._head(group, blocks[0].context.device) if has_head else None)
         return rule
@@ -191,6 +193,34 @@ class Job:
             ends_group=number + 1 in self._stops,
             passes_down=number > 0 and not cut_off,
         )
+
+    def workload(self, costs: Sequence[float] = ()) -> Workload:
+        """From the `costs` of the blocks' forward passes, or else from their counted ones."""
+        plans, mixing = self.network.plans, self.config.mixing
+        extra = [0.0] * (len(plans) + 1)
+        if not costs:  # a timed head has its reward model in it
+            costs = [plan.cost for plan in plans]
+            extra[-1] = HeadMixer.PASSES * costs[-1] * (mixing.head != "none")
+        if any(self.local_heads):
+            for stop in range(1, len(plans)):
+                is_few = len(plans) <= _MOST_HEADS
+                copies = choose_copies(plans, stop, self._depth) if is_few else self._copies[0]
+                extra[stop] = PLAIN_PASSES * sum(costs[number] for number in copies)
+        passes = [self.rule.work_in_passes(self._place(group)) for group in self.topology.groups]
+        return Workload(costs, passes, extra)
+
+    def balanced(self, costs: Sequence[float] = ()) -> "Job":
+        """The job with a split that counts all of its groups' work."""
+        split = balance(costs, len(self.topology.groups)) if costs else self.topology.split
+        topology = Topology(self.workload(costs).improve(split))
+        job = Job(self.config, structs.replace(self.outline, topology=topology))
+        vars(job)["network"] = self.network
+        # A rule may take or leave its heads by their cost, and then the count would not hold.
+        return job if costs or job.rule.has_head == self.rule.has_head else self
+
+    def _place(self, group: int) -> Place:
+        schedule = self.schedule(group)
+        return Place(group, len(self.topology.groups), *schedule.ages, schedule.early)
 
     def _head(self, group: int, device: torch.device) -> LocalHead:
         mixing, is_ppo = self.config.mixing, self.config.loss.is_ppo
@@ -246,7 +276,7 @@ def make_job(config: Config, task: Task, *, lean: bool = True) -> Job:
         import_factory(config.mixing.local_head, "mixing.local_head")
     rate_schedule(config.optimiser, config.steps)
     check_recipe(recipe_of(config))
-    return job
+    return job if config.runtime.split else job.balanced()
 
 
 def _plan(config: Config, signature: Signature) -> Network:

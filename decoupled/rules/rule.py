@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from decoupled.rules.local_head import LocalHead
 
 Recent = Callable[[str], dict[str, float]]  # a metric's mean over a run's second half, by group
+PLAIN_PASSES = 3.0  # forward, back to the inputs, and back to the weights
 
 
 class Place(NamedTuple):
@@ -114,6 +115,11 @@ class Rule:
         """For a group with `steps` batches in flight: how many more copies of its trained weights
         the rule holds, and how many batches' graphs."""
         return steps, steps
+
+    def work_in_passes(self, place: Place) -> float:
+        """For the split: a group's work on a batch, in forward passes through its blocks and
+        without any local head's own. A backward pass counts as two."""
+        return PLAIN_PASSES
 
     def describe(self) -> str:
         """What a run's opening lines say after the rule's name."""

@@ -58,22 +58,28 @@ def balance(costs: Sequence[float], groups: int, given: Sequence[int] = ()) -> t
         raise InputError(f"runtime.split = {list(given)} must add up to the {len(costs)} blocks")
     if given or groups == len(costs):
         return tuple(given) or (1,) * groups
-    *sizes, last = _most_even([*costs[:-2], costs[-2] + costs[-1]], groups)
-    return (*sizes, last + 1)
+    return most_even(costs, [1.0] * groups, [0.0] * (len(costs) + 1))
 
 
-def _most_even(costs: Sequence[float], groups: int) -> list[int]:
-    """Dynamic programming on the sum of the groups' costs to the 8th power, which the dearest
-    group dominates and the others still break ties in."""
-    before = np.concatenate([[0], np.cumsum(np.add(costs, 1e-9))])
-    before *= groups / before[-1]
+def most_even(
+    costs: Sequence[float], passes: Sequence[float], extra: Sequence[float]
+) -> tuple[int, ...]:
+    """For a `Workload`, with the head and the last layer in one group.
+
+    Dynamic programming on the sum of the groups' work to the 8th power, which the busiest group
+    dominates and the others still break ties in.
+    """
+    joined = [*costs[:-2], costs[-2] + costs[-1]]
+    before = np.concatenate([[0], np.cumsum(np.add(joined, 1e-9))])
+    scale, ends = len(passes) / before[-1], range(1, len(before))
+    before, after = before * scale, np.array([*extra[:-2], extra[-1]]) * scale
     best, starts = np.where(before == 0, 0, np.inf), []
-    for _ in range(groups):
-        options = [best[:end] + (before[end] - before[:end]) ** 8 for end in range(1, len(before))]
+    for own in passes:
+        options = [best[:e] + (own * (before[e] - before[:e]) + after[e]) ** 8 for e in ends]
         starts.append([0, *(int(option.argmin()) for option in options)])
         best = np.array([np.inf, *(option.min() for option in options)])
-    sizes, end = [], len(costs)
+    sizes, end = [], len(joined)
     for start in reversed(starts):
         sizes.append(end - start[end])
         end = start[end]
-    return sizes[::-1]
+    return (*sizes[:0:-1], sizes[0] + 1)

@@ -172,7 +172,7 @@ def test_a_run_in_halves_on_processes_has_the_simulations_bits(tmp_path, kind, c
 def test_under_another_split_the_heads_start_from_the_trained_blocks(tmp_path):
     learn = SUPERVISED | {"optimiser__lr": 0.02, "task__batch": 32, "model__width": 16}
     before = train(corrected(steps=150, **learn), tmp_path)["final_loss"]
-    again = corrected(steps=151, runtime__groups=2, **learn)
+    again = corrected(steps=151, runtime__groups=2, runtime__split=[2, 3], **learn)
     train(again, tmp_path, resume=True)
     files = read_checkpoint(tmp_path / "checkpoints/step-000000151").files
     copied = unpack_state(files["corrected-0-1"], dict)["$head"][-1]["weights"]["values"]["keys"]
@@ -213,7 +213,7 @@ def test_a_source_whose_lambda_is_0_is_only_probed():
 
 
 def test_heads_copy_the_next_blocks_the_changes_of_shape_and_the_last():
-    config = load_config("text", {"model.layers": 16})
+    config = load_config("text", {"model.layers": 16, "runtime.split": [5, 4, 4, 5]})
     assert make_job(config, make_task(config)).local_heads == [(5, 17), (9, 17), (13, 17)]
     config = corrected(model__layers=8, task__kind="supervised")
     assert make_job(config, make_task(config)).local_heads == [(2, 3, 8), (4, 5, 8), (6, 7, 8)]

@@ -9,7 +9,7 @@ from decoupled.blocks.stash import Reply, Stash
 from decoupled.rules.corrected.advice import on_local_heads
 from decoupled.rules.corrected.flat import Flat
 from decoupled.rules.corrected.sources import POOR, Agreement, Source
-from decoupled.rules.rule import Recent, Rule
+from decoupled.rules.rule import PLAIN_PASSES, Place, Recent, Rule
 from decoupled.tensors import Gradients, add_gradients, read_back
 
 SLOWING = 0.25  # the rate is divided by 1 + SLOWING × the mean delay of the update
@@ -52,6 +52,11 @@ class Corrected(Rule):
         step, come to about seven copies."""
         stashed = steps / (1 if self.settings.every == "auto" else self.settings.every)
         return 7 + stashed * (4 if stashed <= steps / EVERY else 2), stashed
+
+    def work_in_passes(self, place: Place) -> float:
+        """A corrected batch goes back again for its near part, and then for its late part."""
+        every = EVERY if self.settings.every == "auto" else self.settings.every
+        return PLAIN_PASSES + 2 * min(2, place.groups - 1 - place.group) / every
 
     def wants(self, step: int, asked: Reply) -> Reply:
         if self.place.is_last:

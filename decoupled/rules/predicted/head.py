@@ -95,6 +95,7 @@ class HeadMixer:
     """One λ for all logits. It leans on the true gradient if Q is wrong and rewards are clean."""
 
     weights: Weights | None = None
+    PASSES = 5  # products of the head's size for a batch: to predict, to learn, and for λ
     # A λ below this counts as 0, which spares every hidden layer a second backward pass.
     NEGLIGIBLE = 0.05
 

@@ -18,7 +18,7 @@ from decoupled.config.sections.mixing import MixingConfig
 from decoupled.errors import InputError
 from decoupled.rules.refreshed import curvature
 from decoupled.rules.refreshed.curvature import as_rows, from_rows
-from decoupled.rules.rule import Recent, Rule
+from decoupled.rules.rule import PLAIN_PASSES, Place, Recent, Rule
 from decoupled.seeds import generator
 from decoupled.tensors import Gradients, Named, Tensors
 
@@ -76,11 +76,22 @@ class Refreshed(Rule):
     def start(self) -> None:
         place = self.place
         self._is_late = place.late_age > place.own_age and not place.is_last
-        self._ask_every = max(ASK_EVERY, 4 * (place.groups - 1))
+        self._ask_every = _batches_to_a_turn(place)
         self.state = {"curvatures": {}, "probed": False}
 
     def memory(self, steps: int) -> tuple[float, float]:
         return 0, 0
+
+    def work_in_passes(self, place: Place) -> float:
+        is_followed = self._lambda > 0
+        # A second opinion goes forward, forward again (but in the last group) and to the inputs.
+        asking = place.group * (is_followed and place.near_age > place.own_age)
+        opinions = 2 * asking / _batches_to_a_turn(place) * (2 if place.is_last else 3)
+        if place.is_last:
+            return PLAIN_PASSES + opinions
+        is_late = place.late_age > place.own_age
+        again = is_followed if is_late else self.has_head
+        return 1 + again + 2 * (self.has_head + is_followed) + opinions
 
     def wants(self, step: int, asked: Reply) -> Reply:
         return Reply.TRUE if self._lambda or self.place.is_last else Reply.NOTHING
@@ -196,6 +207,10 @@ class Refreshed(Rule):
         factor = (self._damping * fitted).minimum(LARGEST_SHARE * whole)
         self.metrics["correction"] = (factor / whole).nan_to_num(0)
         return factor
+
+
+def _batches_to_a_turn(place: Place) -> int:
+    return max(ASK_EVERY, 4 * (place.groups - 1))
 
 
 def _activations(stash: Stash) -> dict[int, Tensor]:
