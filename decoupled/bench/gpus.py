@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -27,13 +27,34 @@ from decoupled.errors import RunError
 from decoupled.launcher.children import Child, can_fork
 from decoupled.launcher.devices import gpu_count, gpu_fault
 from decoupled.launcher.launch import launch
+from decoupled.pipeline.messages import TrueGradient
 from decoupled.processes import cores
 from decoupled.sparsenet.kernels import Sizes, choose_kernel, resolve_auto
 from decoupled.sparsenet.kernels.trial import Trial
+from decoupled.transport.compression import compress, decompress
 from decoupled.version import __version__
 
 Item = Callable[[], Any]  # returns what to record, or raises
-CONFIGS = {"digits": 200, "escape": 12, "text": 180}  # with the steps to time
+
+
+class Case(NamedTuple):
+    """A run to check and to time."""
+
+    config: str
+    changes: Settings
+    timed_steps: int
+
+
+# At lag 1, even a short run refreshes late gradients and gets second opinions.
+_REFRESHED: Settings = {"mixing.controller": "refreshed", "schedule.lag": 1}
+_ROLLOUTS: Settings = {"task.rollout": 16, "schedule.policy_lag": 1}
+CASES = {
+    "digits": Case("digits", {}, 200),
+    "escape": Case("escape", {"runtime.acting": "groups"}, 12),
+    "rollouts on the acting copy": Case("escape", _ROLLOUTS | {"runtime.acting": "copy"}, 24),
+    "text under refreshed": Case("text", _REFRESHED, 180),
+    "text over int4": Case("text", _REFRESHED | {"runtime.wire": "int4"}, 180),
+}
 _LAYERS = {
     "feed-forward": Sizes(64, 8, 4, 8, batch=64),
     "recurrent": Sizes(32, 8, 4, 8, batch=16, embedding=32, input_neurons=8),
@@ -93,9 +114,12 @@ def _checks(gpus: int) -> Iterator[tuple[str, Item]]:
             yield f"kernel {kernel}, {layer}", partial(_check_kernel, kernel, device, sizes)
         if gpus:
             yield f"kernel auto, {layer}", partial(_choice, device, sizes)
-    for name in CONFIGS:
-        short = partial(_config, name, gpus, _SHORT)
-        if gpus:
+    for wire in ("int8", "int4"):
+        yield f"{wire} messages", partial(_check_wire, wire, device)
+    for name, case in CASES.items():
+        short = partial(_config, case, gpus, _SHORT)
+        # On a coarse wire, a last bit can change a level, and so the weights.
+        if gpus and "runtime.wire" not in case.changes:
             yield f"{name} against the CPU", partial(_check_against_cpu, short)
         for kind in ("zmq",) if gpus == 1 else ("zmq", "torch"):
             yield f"{name} over {kind}", partial(_check_links, short, kind)
@@ -107,16 +131,16 @@ def _timings(gpus: int) -> Iterator[tuple[str, Item]]:
     if gpus:
         ways |= {f"one GPU, {k} kernel": alone | {"runtime.kernel": k} for k in ("torch", "triton")}
     ways |= {kind: {"runtime.kind": kind} for kind in (("zmq",) if gpus == 1 else ("zmq", "torch"))}
-    for name, steps in CONFIGS.items():
+    for name, case in CASES.items():
         for way, changes in ways.items():
-            timed = partial(_config, name, gpus, _QUIET | {"steps": steps} | changes)
+            timed = partial(_config, case, gpus, _QUIET | {"steps": case.timed_steps} | changes)
             yield f"ms a step of {name}, {way}", partial(_time, timed)
 
 
-def _config(name: str, gpus: int, changes: Settings) -> Config:
-    groups = max(2, min(gpus, load_config(name).runtime.groups))
+def _config(case: Case, gpus: int, changes: Settings) -> Config:
+    groups = max(2, min(gpus, load_config(case.config).runtime.groups))
     placed = {"runtime.device": "cuda" if gpus else "cpu", "runtime.groups": groups}
-    return load_config(name, placed | {"runtime.kind": "sim"} | changes)
+    return load_config(case.config, placed | {"runtime.kind": "sim"} | case.changes | changes)
 
 
 def _machine(gpus: int) -> dict[str, Any]:
@@ -146,6 +170,22 @@ def _check_kernel(name: str, device: torch.device, sizes: Sizes) -> str:
 
 def _choice(device: torch.device, sizes: Sizes) -> str:
     return anonymous(resolve_auto(device, torch.float32, sizes)[1])
+
+
+def _check_wire(wire: str, device: torch.device) -> str:
+    """A gradient with a few huge features must come back as close as it does on the CPU."""
+    sent = torch.randn(8, 64, 256, generator=torch.Generator().manual_seed(0))
+    sent[..., ::50] *= 100
+    errors = []
+    for place in (device, _CPU):
+        message = decompress(*compress(TrueGradient(0, (sent.to(place),)), wire))
+        assert isinstance(message, TrueGradient) and message.gradients[0] is not None
+        errors.append(float((message.gradients[0].cpu() - sent).norm() / sent.norm()))
+    if not errors[0] <= 1.1 * errors[1]:
+        raise RunError(
+            f"it is off by {errors[0]:.2g} of its size, and on the CPU by {errors[1]:.2g}"
+        )
+    return f"off by {errors[0]:.2g} of its size, as on the CPU"
 
 
 def _check_against_cpu(make: Callable[[], Config]) -> str:
