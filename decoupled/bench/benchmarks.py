@@ -88,23 +88,6 @@ def plain(config: Config, warm_up: int, *, compiled: bool) -> Benchmark:
     return Benchmark(turn)
 
 
-def matrix_product(config: Config, operations: float) -> Benchmark:
-    """The time for that many operations at the best rate of a large product, in any library."""
-    device, size = device_of(config.runtime, 0), 1024
-
-    def turn() -> Figures:
-        from threadpoolctl import threadpool_limits
-
-        prepare_process(config.runtime.threads)
-        tensor, array = torch.randn(size, size, device=device), np.ones((size, size), np.float32)
-        products: list[Callable[[], object]] = [lambda: tensor @ tensor, lambda: array @ array]
-        with threadpool_limits(config.runtime.threads):
-            best = min(_timed(product, 1, device) for product in products * 8)
-        return {"ms": best * operations / (2 * size**3), "GFLOP/s": 2 * size**3 / best / 1e6}
-
-    return Benchmark(turn)
-
-
 def pipelined(config: Config, warm_up: int, kind: tuple[str, int, bool]) -> Benchmark:
     def turn() -> Figures:
         task = make_task(config)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from decoupled.bench import benchmarks as c
-from decoupled.bench import large, links, overhead
+from decoupled.bench import floor, large, links, overhead
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
@@ -20,7 +20,6 @@ from decoupled.sparsenet.kernels import instruction_sets
 from decoupled.tasks.factory import make_task
 
 Comparisons = Iterator[tuple[str, dict[str, Benchmark]]]
-PAPER_STEP_OPERATIONS = 3.0e9
 _QUIET = {"checkpoint.every": 0, "task.eval_every": 10**9, "task.eval_samples": 1}
 _BACKPROPAGATION = {"mixing.controller": "none", "mixing.head": "none"}
 _TUNED = _BACKPROPAGATION | {"optimiser.lr": 3e-4, "optimiser.head_lr": 0.02, "loss.entropy": 0.02}
@@ -51,11 +50,13 @@ class Suites:
                     "steps": config.steps * (1 + (kernel == "native")),
                 }
                 rivals[f"{kernel} kernel"] = c.ours(changed(config, longer), warm_up)
-            if name == "paper-mnist" and not self.own_config:
-                rivals["3.0 GFLOP at the best product rate"] = c.matrix_product(
-                    config, PAPER_STEP_OPERATIONS
-                )
             yield f"A step of {self.own_config or name} in one process", rivals
+
+    def floor(self) -> Comparisons:
+        """The step's ratio is its share of the best rate of a matrix product."""
+        config = self._config("paper-mnist", _ALONE | {"runtime.device": "cpu", "steps": 45})
+        step = {"the step": c.ours(config, min(5, config.steps - 1))}
+        yield "The floor of a step of paper-mnist", floor.benchmarks(config) | step
 
     def operators(self) -> Comparisons:
         config = self._config("paper-mnist", _ALONE | {"runtime.device": "cpu"})
@@ -78,13 +79,16 @@ class Suites:
         yield "Threads", self._runs("paper-mnist", _ALONE | {"steps": 35}, kinds)
 
     def lag(self) -> Comparisons:
-        for kind in ("zmq", "torch"):
-            kinds: dict[str, Settings] = {"one process": _ALONE | {"schedule.lag": 0}}
-            kinds |= {f"lag {lag}": {"schedule.lag": lag} for lag in (0, 1, 2)}
-            yield (
-                f"Lag, over {kind}",
-                self._runs("mnist", self._spread(kind, 132), kinds, warm_up=20),
-            )
+        kinds: dict[str, Settings] = {"one process": _ALONE | {"schedule.lag": 0}}
+        kinds |= {
+            f"lag {lag}, {kind}": {"schedule.lag": lag, "runtime.kind": kind}
+            for lag in (0, 1)
+            for kind in ("zmq", "torch")
+        }
+        yield (
+            "Groups in their own processes",
+            self._runs("mnist", self._spread("zmq", 132), kinds, warm_up=20),
+        )
 
     def pipelining(self) -> Comparisons:
         config = self._config("mnist", self._spread("torch", 45) | _TUNED)
@@ -279,4 +283,13 @@ def _figure(name: str, measure: Callable[[], float]) -> dict[str, float]:
 
 SUITES = [name for name in vars(Suites) if not name.startswith("_")]
 # These time rivals or recipes that exist only for the shipped networks.
-SHIPPED_ONLY = ("operators", "overhead", "transformer", "pipelining", "score", "startup", "large")
+SHIPPED_ONLY = (
+    "floor",
+    "operators",
+    "overhead",
+    "transformer",
+    "pipelining",
+    "score",
+    "startup",
+    "large",
+)

@@ -4,12 +4,14 @@ import json
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from decoupled.bench.benchmarks import Benchmark
+from decoupled.bench.floor import count_work
 from decoupled.bench.plain import PlainTrainer
 from decoupled.bench.prediction import Links, predict_step
 from decoupled.bench.runner import interleave
-from decoupled.config import load_config
+from decoupled.config import changed, load_config
 from decoupled.launcher.costs import Cost
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, SIZES, as_flags, command, extra, finish, run_groups, small
@@ -82,6 +84,22 @@ def test_the_command_writes_a_table_json_and_a_plot(tmp_path, suites, ranks):
         assert done.stdout.count(title) == 1 and rows[0]["ratio"] == 1
         for row in rows:
             assert row["ratio"] == pytest.approx(rows[0]["median"] / row["median"])
+
+
+def test_the_floor_counts_the_products_that_a_step_makes():
+    """Those of the PyTorch kernel, which goes back through the bias's column too."""
+    sizes = {"model.width": 16, "model.layers": 3, "task.batch": 8, "runtime.kernel": "torch"}
+    config, counts = load_config("paper-mnist", sizes | {"task.data": "digits"}), []
+    aten = torch.ops.aten
+    in_place = {aten.baddbmm_: lambda out, a, *_, **__: 2 * out.numel() * a[-1]}
+    for steps in (1, 2):
+        with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
+            (group,), _ = run_groups(changed(config, {"steps": steps, "task.eval_samples": 1}))
+        counts.append(sum(counter.get_flop_counts()["Global"][op] for op in (aten.bmm, *in_place)))
+    work, layers = count_work(config.model, 8), group.blocks[:-1]
+    assert work.operations == pytest.approx(counts[1] - counts[0], rel=0.01)
+    sets = [weights for layer in layers for weights in (layer.weights, layer.predictor_weights)]
+    assert work.weights == sum(weights.values["neurons"].numel() for weights in sets)
 
 
 def test_benchmarks_take_turns_and_the_first_is_the_one_to_beat():
