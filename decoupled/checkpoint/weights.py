@@ -14,7 +14,7 @@ from decoupled.checkpoint.files import write_pieces
 from decoupled.checkpoint.store import Checkpoint
 from decoupled.errors import InputError
 from decoupled.pipeline.serialisation import safetensors_pieces, unpack_state
-from decoupled.tensors import Named, map_tensors
+from decoupled.tensors import Named, map_tensors, packed
 
 FORMAT = 1
 _PAIRS = "/real and imaginary"
@@ -90,7 +90,7 @@ def sha256(tensors: Iterable[Tensor]) -> str:
 
 
 def bytes_of(tensor: Tensor) -> memoryview:
-    flat = tensor.detach().flatten().clone(memory_format=torch.contiguous_format)
+    flat = packed(tensor.resolve_conj().resolve_neg().contiguous())
     return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
 
 

@@ -116,6 +116,8 @@ class Controlling(Node):
     def deliver(self, message: m.Message) -> None:
         if isinstance(message, m.File):
             self._spool.add(message.name, message.data)
+        elif isinstance(message, m.Receipt):
+            self.send(message.group, message)
         else:
             super().deliver(message)
 

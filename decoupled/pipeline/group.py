@@ -21,9 +21,9 @@ from decoupled.pipeline.overlap import Overlap
 from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.readback import Readback
 from decoupled.pipeline.repeats import Repeats
-from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore
+from decoupled.pipeline.saving import LOSS_FILE, InFlight, Saved, SavedRule, restore, send_files
 from decoupled.pipeline.schedule import Due
-from decoupled.pipeline.serialisation import state_pieces, unpack_state
+from decoupled.pipeline.serialisation import unpack_state
 from decoupled.pipeline.topology import COORDINATOR, name_of
 from decoupled.pipeline.update import Updater
 from decoupled.processes import return_freed_memory
@@ -331,7 +331,8 @@ class Group(Node):
         yield from self.until(lambda: all(stash.ended for stash in self.stashes.values()))
         yield from self.tables.before_saving()
         with self.profiler.span("checkpoint", self.step):
-            self._send_files(order.step, {k: part.state() for k, part in self._saved.items()})
+            states = {name: part.state() for name, part in self._saved.items()}
+        yield from send_files(self, self.index, order.step, states)
         self._saved_step = self.step
 
     def _finish(self, order: m.Finish) -> Waiting[None]:
@@ -341,14 +342,7 @@ class Group(Node):
         states = {block.name: block.export() for block in self.blocks}
         if self.loss and self.loss.weights:
             states[LOSS_FILE] = {"values": self.loss.weights.values}
-        self._send_files(order.step, states)
-
-    def _send_files(self, step: int, states: dict[str, Any]) -> None:
-        for name, state in states.items():
-            # Nothing changes a state until the coordinator has had all of it.
-            for piece in state_pieces(state, name, step) if state else ():
-                self.send(COORDINATOR, m.File(step, name, piece))
-        self.send(COORDINATOR, m.Done(step))
+        yield from send_files(self, self.index, order.step, states)
 
     def _send_up(self, message: m.Message) -> None:
         if self.upstream is not None:

@@ -139,6 +139,12 @@ class Done(_Message, frozen=True):
     """The answer to `Begin`, `Save` and `Finish`, after any files."""
 
 
+class Receipt(_Message, frozen=True):
+    """The coordinator sends it back, which tells the group that its files so far are put away."""
+
+    group: int
+
+
 class Output(_Message, frozen=True):
     """The network's output for a chunk that has no targets."""
 
@@ -202,6 +208,7 @@ Message = (
     | Finish
     | Stop
     | Done
+    | Receipt
     | Output
     | Answer
     | Weights

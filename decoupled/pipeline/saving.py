@@ -1,7 +1,7 @@
 """What a group saves. Every part of it follows one protocol, and has a file of its own."""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, get_type_hints
 
 import torch
@@ -13,12 +13,16 @@ from decoupled.blocks.block import Block, BlockState
 from decoupled.blocks.modules import ModuleBlock
 from decoupled.blocks.stash import Question, Stash, StashState
 from decoupled.pipeline import messages as m
+from decoupled.pipeline.node import Node, Waiting
 from decoupled.pipeline.schedule import Due
-from decoupled.pipeline.serialisation import unpack_state
+from decoupled.pipeline.serialisation import state_pieces, unpack_state
+from decoupled.pipeline.topology import COORDINATOR
 from decoupled.rules.rule import Rule
 from decoupled.tensors import Named, State
 
 LOSS_FILE = "loss"
+_PIECE = 2 << 20  # bytes
+_WINDOW = 4  # times that many may be on their way from a group, and so in the coordinator's memory
 
 
 class Saved(Protocol):
@@ -36,6 +40,26 @@ def restore(parts: Mapping[str, Saved], files: dict[str, Tensor], device: torch.
             part.restore(
                 unpack_state(files.pop(name), get_type_hints(part.restore)["state"], device)
             )
+
+
+def send_files(node: Node, group: int, step: int, states: Mapping[str, object]) -> Waiting[None]:
+    """Send the coordinator a file for each state, no faster than it can put them away. The states
+    must not change until it has had them all."""
+    unreceipted = awaited = 0
+    for name, state in states.items():
+        with node.profiler.span("checkpoint", node.step):
+            runs = state_pieces(state, name, step) if state else []
+        for piece in (piece for run in runs for piece in _cut(run)):
+            if awaited == _WINDOW:
+                yield from node.expect(m.Receipt)
+                awaited -= 1
+            node.send(COORDINATOR, m.File(step, name, piece))
+            if (unreceipted := unreceipted + len(piece)) >= _PIECE:
+                node.send(COORDINATOR, m.Receipt(step, group))
+                unreceipted, awaited = 0, awaited + 1
+    for _ in range(awaited):
+        yield from node.expect(m.Receipt)
+    node.send(COORDINATOR, m.Done(step))
 
 
 class SavedRule:
@@ -107,6 +131,11 @@ class InFlight:
             for block, tape in zip(self._blocks, stash.tapes, strict=True)
         ]
         return replace(stash, tapes=tapes)
+
+
+def _cut(data: Tensor) -> Iterator[Tensor]:
+    """By way of NumPy, since a link would copy a tensor that begins inside its storage."""
+    return (torch.from_numpy(piece.numpy()) for piece in data.split(_PIECE))
 
 
 def _to_save(block: ModuleBlock, values: Named) -> Named:
