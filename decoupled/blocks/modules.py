@@ -261,6 +261,7 @@ class ModuleBlock(Block):
             earlier = self._evaluation[1]
             own = _Pass(earlier.parameters, earlier.buffers, earlier.python)
         else:
+            self._slots.leaves(values)  # which lets go of the weights from before the last step
             parameters = self._slots.copies(values, self.frozen.shared)
             own = _Pass(parameters, _cloned(buffers), self._python.capture())
         self._evaluation = values, own

@@ -14,7 +14,7 @@ Groups in between pass the messages on.
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -22,12 +22,13 @@ import torch
 from torch import Tensor
 
 from decoupled.blocks.block import Block
+from decoupled.blocks.stash import Stash
 from decoupled.losses.supervised import SupervisedLoss
 from decoupled.optimisation.weights import Weights
 from decoupled.pipeline import messages as m
 from decoupled.pipeline.job import Job
 from decoupled.pipeline.node import Node, Waiting
-from decoupled.tensors import Tensors, plus
+from decoupled.tensors import Tensors
 
 _AFTER_THE_LAST = 1 << 62  # in place of a step
 _Kind = TypeVar("_Kind", m.RowGradient, m.Rows)
@@ -46,15 +47,24 @@ class _Tie:
     asks_by_batch: bool
     delay: int  # steps from a request for rows to their use, if it is not exact
     is_whole: bool = True  # whether every row of a copy that `asks_by_batch` is the keeper's
-    held: Tensor | None = None  # its gradient from after the last batch went forward
+    # Its gradients from after the last batch went forward, as the numbers of rows and the rows.
+    held: list[tuple[Tensor, Tensor]] = field(default_factory=list)
     awaited: deque[int] = field(default_factory=deque)  # the steps of its unanswered requests
 
 
 class Tables:
     """A group's part in keeping each tied table and its copies together."""
 
-    def __init__(self, node: Node, job: Job, group: int, blocks: Sequence[Block]) -> None:
-        self._node, self._group = node, group
+    def __init__(
+        self,
+        node: Node,
+        job: Job,
+        group: int,
+        blocks: Sequence[Block],
+        stashes: Mapping[int, Stash],
+    ) -> None:
+        self._node, self._group, self._stashes = node, group, stashes
+        self._is_supervised = _is_supervised(job)
         self._blocks = dict(zip(job.topology.blocks(group), blocks, strict=True))
         ties = _ties(job)
         self._copies = [tie for tie in ties if tie.group == group]
@@ -101,8 +111,9 @@ class Tables:
         """The same for the exact copies. Once the batches have ended, groups at a lag take
         different numbers of steps, so their gradients wait for `finish`, each times its `share`."""
         for tie in (tie for tie in self._copies if is_draining and not tie.is_exact):
-            gradient = self._take_gradient(tie)
-            tie.held = plus(tie.held, None if gradient is None else gradient * share)
+            rows, values = _rows_of(self._take_gradient(tie))
+            if rows is not None and values is not None:
+                tie.held.append((rows, values * share))
         yield from self._exchange(is_exact=True)
 
     def after_step(self) -> Waiting[None]:
@@ -123,7 +134,7 @@ class Tables:
     def finish(self, descend: Callable[[list[Weights]], Waiting[None]]) -> Waiting[None]:
         """Apply the gradients that are left, and make every copy the same as its keeper."""
         for tie in (tie for tie in self._copies if not tie.is_exact):
-            (rows, values), tie.held = _rows_of(tie.held), None
+            rows, values = _rows_of(self._take_held(tie))
             self._ask(tie, _AFTER_THE_LAST, None)
             address = tie.keepers_group, tie.block, tie.name
             self.take(m.RowGradient(_AFTER_THE_LAST, *address, rows, values))
@@ -159,6 +170,14 @@ class Tables:
     def _take_gradient(self, tie: _Tie) -> Tensor | None:
         return self._blocks[tie.block].weights.gradients().pop(tie.name, None)
 
+    def _take_held(self, tie: _Tie) -> Tensor | None:
+        if not tie.held:
+            return None
+        total = torch.zeros_like(self._table(tie))
+        while tie.held:
+            total.index_add_(0, *tie.held.pop(0))
+        return total
+
     def _table(self, tie: _Tie) -> Tensor:
         return self._blocks[tie.block].weights.values[tie.name]
 
@@ -178,10 +197,14 @@ class Tables:
         while tie.awaited and tie.awaited[0] <= steps:
             answer = yield from self._arrival(m.Rows, tie, tie.awaited.popleft())
             self._node.inbox[m.Rows].remove(answer)
-            # At a lag, batches in flight hold the table as it was.
-            table = self._table(tie) if block.context.recipe.in_place else self._table(tie).clone()
+            is_free = block.context.recipe.in_place or not self._is_in_use()
+            table = self._table(tie) if is_free else self._table(tie).clone()
             table[... if answer.rows is None else answer.rows] = answer.values
             block.weights.values = block.weights.values | {tie.name: table}
+
+    def _is_in_use(self) -> bool:
+        """Whether a batch in flight, or an episode under way, may need the tables as they are."""
+        return not (self._is_supervised and all(s.is_forgotten for s in self._stashes.values()))
 
     def _add_gradient(self, tie: _Tie, step: int) -> Waiting[None]:
         message = yield from self._arrival(m.RowGradient, tie, step)
@@ -207,8 +230,7 @@ def _ties(job: Job) -> list[_Tie]:
     keepers = {name: block for block, plan in enumerate(plans) for name in plan.tables}
     is_synchronous = config.schedule.lag == 0
     # Only then does every batch come whole, and after the update before it.
-    is_supervised = job.outline.loss.kind.endswith(f":{SupervisedLoss.__name__}")
-    may_ask = is_synchronous and is_supervised and config.optimiser.accumulate == 1
+    may_ask = is_synchronous and _is_supervised(job) and config.optimiser.accumulate == 1
     ties = []
     for block, plan in enumerate(plans):
         for name, only_looks_up in plan.tables.items():
@@ -219,6 +241,10 @@ def _ties(job: Job) -> list[_Tie]:
                 delay = job.schedule(group).ages.late - job.schedule(other).ages.late + 1
                 ties.append(_Tie(name, block, group, keeper, other, is_exact, asks, delay))
     return ties
+
+
+def _is_supervised(job: Job) -> bool:
+    return job.outline.loss.kind.endswith(f":{SupervisedLoss.__name__}")
 
 
 def _rows_of(gradient: Tensor | None) -> tuple[Tensor | None, Tensor | None]:

@@ -36,7 +36,7 @@ class Updater:
         self._upstream = job.topology.upstream(group)
         self._downstream = job.topology.downstream(group)
         self._steps_predictors = job.rule.predicts and not job.rule.rehearses
-        self.tables = Tables(node, job, group, blocks)
+        self.tables = Tables(node, job, group, blocks, flight.stashes)
         self._flushed = self._has_warned = False
         # In updates, from a batch's forward pass to the step that first follows its gradient.
         ages = job.schedule(group).ages
