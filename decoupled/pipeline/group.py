@@ -250,8 +250,10 @@ class Group(Node):
                 yield from self._rehearse(stash)
             true = yield from self._from_above(stash, m.TrueGradient)
             with self.profiler.span("late part", stash.step):
-                answers = opinions.answer(stash, true.answers, rule, self.loss)
+                # The last group has asked nothing, so it can free the batch's graph first.
+                answers = () if self.loss else opinions.answer(stash, true.answers, rule, None)
                 at_input = add_gradients(rule.late_part(stash, true.gradients) or (), stash.kept)
+                answers = opinions.answer(stash, (), rule, self.loss) if self.loss else answers
                 counted = true.counted or stash.counted
                 if stash.asked == Reply.TRUE:
                     self._send_up(m.TrueGradient(stash.step, at_input, counted, answers))

@@ -9,7 +9,7 @@ from decoupled.batch import Batch, Nest
 from decoupled.blocks.stash import Question, Stash
 from decoupled.losses.loss import Loss
 from decoupled.rules.rule import Rule
-from decoupled.tensors import Gradients
+from decoupled.tensors import Gradients, Tensors
 
 
 def pass_on(stash: Stash, group: int) -> tuple[Question, ...]:
@@ -21,7 +21,7 @@ def pass_on(stash: Stash, group: int) -> tuple[Question, ...]:
         if question.group == group:
             stash.questions[number] = replace(question, batch=Batch())
         else:
-            batch = replace(batch, inputs=Nest(_through(stash, question).outputs))
+            batch = replace(batch, inputs=Nest(_outputs(stash, question)))
         passed.append(Question(question.step, question.group, batch))
     return tuple(passed)
 
@@ -36,14 +36,23 @@ def answer(
         if question.group == rule.place.group:
             rule.second_opinion(question.notes, gradients)
             continue
-        aside = _through(stash, question)
-        gradients = loss.opinion(aside.output(), question.step) if loss else gradients
-        answers.append(aside.backward(gradients, learn=False))
+        answers.append(_at_inputs(stash, question, gradients, loss))
     return tuple(answers)
 
 
-def _through(stash: Stash, question: Question) -> Stash:
+def _outputs(stash: Stash, question: Question) -> Tensors:
+    """Block by block, so that only one block's graph is held beside the batch's own."""
+    tensors = question.batch.inputs.tensors
+    for block in stash.blocks:
+        tensors = Stash.aside([block], question.step).forward(tensors, question.batch.packing)
+    return tensors
+
+
+def _at_inputs(
+    stash: Stash, question: Question, gradients: Gradients, loss: Loss | None
+) -> Gradients:
     aside = Stash.aside(stash.blocks, question.step)
     aside.labels = question.batch
     aside.forward(question.batch.inputs.tensors, question.batch.packing)
-    return aside
+    gradients = loss.opinion(aside.output(), question.step) if loss else gradients
+    return aside.backward(gradients, learn=False)

@@ -74,7 +74,7 @@ def state_pieces(state: object, name: str, step: int) -> list[Tensor]:
     def store(tensor: Tensor, path: str) -> dict[str, Any]:
         tensor = dense(tensor)
         flat = packed(tensor.resolve_conj().resolve_neg()).cpu()
-        entry = {_TENSOR: path, "shape": tensor.shape, "strides": tensor.stride()}
+        entry: dict[str, Any] = {_TENSOR: path, "shape": tensor.shape, "strides": tensor.stride()}
         if flat.dtype is torch.complex128:  # which safetensors does not know
             flat, entry["complex"] = torch.view_as_real(flat), True
         if flat.is_floating_point() and not flat.sum().isfinite():
