@@ -9,6 +9,8 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,7 +19,11 @@ SIGNALS = (
     *(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT),
     *(signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU),
 )
+# In bytes: the range of the size from which glibc gives a block pages of its own.
+SMALLEST_MAPPED, LARGEST_ON_HEAP = 1 << 17, 1 << 25
 _PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
+# The options cannot be read back. These are what glibc comes to by itself, with large tensors.
+_allocator = {_M_MMAP_THRESHOLD: LARGEST_ON_HEAP, _M_TRIM_THRESHOLD: 2 * LARGEST_ON_HEAP}
 
 
 def follow_parent() -> None:
@@ -49,16 +55,32 @@ def scratch_file() -> BinaryIO:
 def keep_freed_memory() -> None:
     """A step frees and allocates the same megabytes. By default glibc hands them back to the
     system each time, and every page then faults in again."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 1 << 25)
-        mallopt(_M_TRIM_THRESHOLD, 1 << 30)
+    _set_allocator({_M_MMAP_THRESHOLD: LARGEST_ON_HEAP, _M_TRIM_THRESHOLD: 1 << 30})
 
 
-def map_large_tensors() -> None:
-    """Give each tensor of a megabyte or more pages of its own, which go back to the system with
-    it. On the heap, the gaps between such tensors come to more than the tensors."""
+def map_large_tensors(least: int) -> None:
+    """Give each tensor of `least` bytes or more pages of its own, which go back to the system with
+    it. On the heap, the gaps between such tensors can come to more than the tensors."""
+    _set_allocator({_M_MMAP_THRESHOLD: least})
+
+
+@contextmanager
+def mapping_tensors() -> Iterator[None]:
+    """Meanwhile the heap gets no large gaps. A forked group would inherit them, and glibc fills a
+    gap before it maps anything."""
+    before = dict(_allocator)
+    map_large_tensors(SMALLEST_MAPPED)
+    try:
+        yield
+    finally:
+        _set_allocator(before)
+
+
+def _set_allocator(options: dict[int, int]) -> None:
+    _allocator.update(options)
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 1 << 20)
+        for option, value in options.items():
+            mallopt(option, value)
 
 
 def return_freed_memory() -> None:

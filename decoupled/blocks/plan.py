@@ -13,11 +13,12 @@ Unflatten = Callable[[Tensors], Any]
 class Footprint(NamedTuple):
     """The bytes that a block of a user's model takes, with a batch like the task's example."""
 
-    trained: int  # of its weights
-    frozen: Mapping[str, int]  # of its other weights and its buffers, by name
+    trained: Mapping[str, int]  # of its weights, by name
+    frozen: Mapping[str, int]  # of its other weights and its buffers
     graph: int  # what a forward pass keeps, its outputs included
     output: int
     constant: int  # what a forward pass keeps besides, whatever the batch
+    features: int  # of its first output; a count
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Plan:
     # Its trained embedding tables, each with whether it only looks up the model's inputs there.
     tables: Mapping[str, bool] = field(default_factory=dict, kw_only=True)
     outputs: int = field(default=0, kw_only=True)  # numbers for each sample, if it has no footprint
+    features: int = field(default=0, kw_only=True)  # of those, if a sample has many positions
+    has_neurons: bool = field(default=False, kw_only=True)  # it is a SparseNet layer
     footprint: Footprint | None = field(default=None, kw_only=True)
 
     @property

@@ -29,6 +29,7 @@ from decoupled.launcher.hangs import told_where
 from decoupled.launcher.preparation import prepare
 from decoupled.launcher.run import Run, placement
 from decoupled.launcher.signals import Interruption
+from decoupled.launcher.split import describe_travellers
 from decoupled.launcher.supervisor import Failures, supervise, with_restarts
 from decoupled.launcher.torchrun import follow_torchrun, stop_torchrun_if_uncaught
 from decoupled.metrics.callbacks import Callback
@@ -205,7 +206,7 @@ def _announce(run: Run) -> None:
         note(f"waiting for: decoupled worker {address} --group K --key-file {key}")
     rule = [run.job.config.mixing.controller, run.job.rule.describe()]
     note(f"rule: {', '.join(filter(None, rule))}")
-    for text in run.task.notes:
+    for text in [*describe_travellers(run.job), *run.task.notes]:
         note(text)
 
 

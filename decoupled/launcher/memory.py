@@ -110,7 +110,7 @@ def needs_of(job: Job, task: Task, group: int) -> Needs:
         {
             network: expected.frozen + expected.trained + expected.head,
             f"{samples}, {network}": expected.batch,
-            f"{stashes}, {samples}, {network}": expected.in_flight,
+            f"{stashes}, {samples}, {network}": expected.in_flight + expected.gaps,
         }
     )
 

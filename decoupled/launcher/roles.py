@@ -22,6 +22,7 @@ from decoupled.launcher.devices import (
     release_gpus,
     spans_machines,
 )
+from decoupled.launcher.forecast import mapped_from
 from decoupled.launcher.handover import hand_over, taken_over
 from decoupled.launcher.parcel import has_handover
 from decoupled.launcher.run import Run, all_groups, group_maker
@@ -94,12 +95,13 @@ def _serve(index: int, transport: Transport, welcome: Welcome) -> None:
     if spans_machines(runtime):
         _warn_of_unusable_gpus(runtime, f"{name_of(index)} is ")
     prepare_process(runtime.threads, device)
-    _spare_memory(job.config)
+    map_large_tensors(mapped_from(job.config))
 
     def make(send: Send, profiler: Profiler) -> Node:
         if has_handover(job):
             stack.enter_context(taken_over(job, link))
-        node = group_maker(job, index, device)(send, profiler)
+        node, plans = group_maker(job, index, device)(send, profiler), job.plans(index)
+        map_large_tensors(mapped_from(job.config, sum(plan.parameters for plan in plans)))
         is_child = not dist.is_torchelastic_launched()
         forget_model(job.network, is_child=is_child, has_loss=job.has_loss(index))
         return node
@@ -123,12 +125,6 @@ def rank_group(index: int, rendezvous: Rendezvous) -> Path:
     return group(index, TorchTransport(lambda _: rendezvous))
 
 
-def _spare_memory(config: Config) -> None:
-    """A user's model may be split because it is large. The built-in ones prefer speed."""
-    if ":" in config.model.kind:
-        map_large_tensors()
-
-
 def _warn_of_unusable_gpus(runtime: RuntimeConfig, who: str = "") -> None:
     if fault := runtime.device == "auto" and gpu_fault():
         warnings.warn(f"{who}running on the CPU, since {fault}", stacklevel=1)
@@ -140,7 +136,7 @@ def _transport_class(config: Config) -> type[Transport]:
 
 def _coordinate(run: Run, transport: Transport, interrupted: Callable[[], bool]) -> None:
     prepare_process(1)
-    _spare_memory(run.job.config)
+    map_large_tensors(mapped_from(run.job.config))
     welcome = transport.admit(run.job, run.callback.note)
     pids = {node: hello.pid for node, hello in welcome.hellos.items()}
     # A resume under another split or lag first finishes, in this process, what was in flight.

@@ -1,6 +1,7 @@
 """How a config's network is cut into groups, for people."""
 
 import textwrap
+from collections import defaultdict
 from contextlib import closing
 
 import torch
@@ -8,7 +9,8 @@ import torch
 from decoupled.blocks.stash import Stash
 from decoupled.config import Config
 from decoupled.launcher.forecast import forecast
-from decoupled.pipeline.job import make_job
+from decoupled.pipeline.job import Job, make_job
+from decoupled.splitting.custom import source_of
 from decoupled.tasks.factory import make_task
 
 
@@ -31,7 +33,7 @@ def describe_split(config: Config) -> str:
         lines.append(f"{group:5} {len(plans):7} {count:14,} {share:6.0%} {sent:>11}")
         names = " ".join(plan.name.removeprefix("block.") for plan in plans)
         members.append(textwrap.fill(f"group {group}: {names}", 100, subsequent_indent="  "))
-    titles = ("memory", "frozen", "trained", "a batch", "in flight", "local head")
+    titles = ("memory", "frozen", "trained", "a batch", "in flight", "local head", "gaps")
     memory = [f"{'group':5}" + "".join(f"{title:>12}" for title in titles)]
     for group, each in enumerate(forecasts):
         memory.append(f"{group:5}" + "".join(f"{_in_units(n):>12}" for n in (each.total, *each)))
@@ -40,10 +42,25 @@ def describe_split(config: Config) -> str:
         "Cost is a share of the counted work, with any local head and repeated pass.",
         f"Traffic is to the next group, for inputs {shapes};",
         "at most as much comes back with each gradient.",
-        f"Memory is that of the group's tensors at its busiest, under {rule}. The trained",
-        "weights count with their gradients and their optimiser's state.",
+        f"Memory is the group's at its busiest, under {rule}. The trained weights count",
+        "with their gradients and their optimiser's state. The allocator leaves the gaps.",
     ]
-    return "\n".join([*lines, "", *memory, "", *members, "", *notes])
+    return "\n".join([*lines, "", *memory, "", *members, *describe_travellers(job), "", *notes])
+
+
+def describe_travellers(job: Job) -> list[str]:
+    """A line for each weight that crosses a link with every batch."""
+    if (source := source_of(job.network)) is None:
+        return []
+    senders = defaultdict(list)
+    for group in job.topology.groups[:-1]:
+        for name in source.cutting.steps[job.topology.blocks(group)[-1]].travellers:
+            senders[name].append(group)
+    return [
+        f"{name} is needed in groups {groups[0]} to {groups[-1] + 1}, so it travels with each "
+        "batch, and any gradient of it comes back"
+        for name, groups in senders.items()
+    ]
 
 
 def _in_units(size: int) -> str:

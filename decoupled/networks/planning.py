@@ -97,7 +97,7 @@ def _reference(model: ModelConfig, signature: Signature) -> list[Plan]:
         build = partial(reference.build, make=partial(make, *sizes))
         outputs = rows * sizes[-1]
         activations = kept.get(make, 2) * rows * width + outputs * (make not in kept)
-        return Plan(name, build, count, activations, outputs=outputs, **rest)
+        return Plan(name, build, count, activations, outputs=outputs, features=sizes[-1], **rest)
 
     names = [f"layer{k}" for k in range(model.layers)]
     if model.kind == "residual-sparse":
@@ -154,7 +154,9 @@ def _neurons(
     model: ModelConfig, number: int, build: Callable[[BlockContext], Block], reads: int
 ) -> Plan:
     height = model.slots * (model.neuron_dim + 1)
-    kept = model.width * (height + 4 * model.neuron_dim)
+    # Its output, its residual branch if it has one, and a recurrent layer's input and state.
+    copies = 4 if model.kind == "recurrent" else 1 + (number > 0 or model.kind != "sparse")
+    kept = model.width * (height + copies * model.neuron_dim)
     return Plan(
         f"layer{number}",
         build,
@@ -162,4 +164,5 @@ def _neurons(
         kept,
         repeats=number > 0,
         outputs=model.width * model.neuron_dim,
+        has_neurons=True,
     )

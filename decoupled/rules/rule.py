@@ -34,6 +34,22 @@ class Place(NamedTuple):
         return self.group == self.groups - 1
 
 
+class Load(NamedTuple):
+    """The sizes that a group's memory follows from. All but the counts are in bytes."""
+
+    group: int
+    is_last: bool
+    steps: int  # the batches in flight besides the newest
+    weights: int  # those that it trains
+    version: int  # of those weights, if a batch in flight needs its own; else 0
+    graph: int  # of one batch, with its outputs
+    block: int  # the largest block's share of that
+    inputs: int
+    outputs: int
+    features: int  # of its first output
+    neurons: int  # the outputs of all its SparseNet layers
+
+
 class Rule:
     """Which gradient a group follows. As it stands, it is backpropagation with stashed weights.
 
@@ -111,10 +127,10 @@ class Rule:
     def equip(self, block: Block) -> None:
         """Give a newly built block any predictor that the rule needs."""
 
-    def memory(self, steps: int) -> tuple[float, float]:
-        """For a group with `steps` batches in flight: how many more copies of its trained weights
-        the rule holds, and how many batches' graphs."""
-        return steps, steps
+    def memory(self, load: Load) -> float:
+        """The bytes that a group holds besides its weights, their gradients and optimiser, its
+        local head, its batches' inputs, and one batch's graph."""
+        return load.steps * (load.version + load.graph)
 
     def work_in_passes(self, place: Place) -> float:
         """For the split: a group's work on a batch, in forward passes through its blocks and

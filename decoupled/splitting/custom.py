@@ -27,7 +27,7 @@ from decoupled.processes import return_freed_memory
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.cutting import Cutting, cut_model
 from decoupled.splitting.partition import ModulePlan
-from decoupled.tensors import Named, Tensors
+from decoupled.tensors import Named, Tensors, feature_axis
 
 ModelLike = nn.Module | Iterable[nn.Module]
 _FLOATS = (torch.float32, torch.float64)
@@ -180,9 +180,18 @@ def _footprint(source: Source, number: int) -> Footprint:
     module, step = source.cutting.module(source.model, number), source.cutting.steps[number]
     tensors = dict(module.named_parameters()) | dict(module.named_buffers())
     sizes = {name: x.numel() * x.itemsize for name, x in tensors.items()}
-    trained = sum(sizes.pop(name) for name, x in tensors.items() if x.requires_grad)
-    graph, output = (round(n * source.cutting.scale) for n in (step.kept[0], step.output_bytes))
-    return Footprint(trained, sizes, graph, output, step.kept[1])
+    trained = {name: sizes.pop(name) for name, x in tensors.items() if x.requires_grad}
+    (linear, square, constant), cutting = step.kept, source.cutting
+    graph = round((linear + square * cutting.stretch) * cutting.scale)
+    first = torch.empty(step.shapes[0], device="meta")
+    features = first.shape[feature_axis(first)] if first.ndim > 1 else 1
+    weights = (
+        sum(p.nbytes for k, p in source.model.named_parameters() if k in step.travellers)
+        if step.travellers
+        else 0
+    )
+    output = round((step.output_bytes - weights) * cutting.scale) + weights
+    return Footprint(trained, sizes, graph, output, constant, features)
 
 
 def _cast(step: Any, dtype: torch.dtype, module: nn.Module, inputs: Tensors) -> Tensors:

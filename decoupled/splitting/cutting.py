@@ -41,6 +41,7 @@ class Cutting:
     stages: list[tuple[str, ...]] | None = None  # a sequence's modules in each block
     split: "Split | None" = None
     scale: float = 1.0  # from the example's operations to a batch's
+    stretch: float = 1.0  # from the length of the example's sequences to that of a batch's
 
     def module(self, model: nn.Module, number: int) -> nn.Module:
         """A block as a module, which shares the model's tensors."""
@@ -86,7 +87,9 @@ def _cut(model: nn.Module, runtime: RuntimeConfig, signature: Signature) -> Cutt
         with suppress(InputError):  # the whole example will give the error again, if it is one
             _try(whole := Cutting([Step("block0", caller)], [()]), model, short, autocast)
             if _lengthen(cutting := trace(whole.steps[0], caller, short), example):
-                return scaled(cutting, short)
+                pairs = zip(example, short, strict=True)
+                stretch = max(x.numel() / max(y.numel(), 1) for x, y in pairs)
+                return replace(scaled(cutting, short), stretch=stretch)
 
     errors = []
     for caller, example in _ways_to_call(model, signature):
@@ -170,7 +173,9 @@ def _traced(
         )
     steps = [Step(f"block.{name}".replace("/", "_"), _spread) for name in split.names]
     for number, step in enumerate(steps):
-        step.tables = split.tables(number, tuple((*x.shape,) for x in example))
+        shapes = tuple((*x.shape,) for x in example)
+        step.tables = split.tables(number, shapes)
+        step.travellers = split.travellers(number, shapes)
     starts = [tuple(n for n, at in split.starts.items() if at == k) for k in range(len(steps))]
     cutting = Cutting(steps, starts, split=split)
     _try(cutting, model, example, autocast)

@@ -12,13 +12,13 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from decoupled.capture.copying import copy_model
-from decoupled.processes import return_freed_memory
+from decoupled.processes import mapping_tensors, return_freed_memory
 from decoupled.tensors import Tensors
 
 T = TypeVar("T")
 _LARGE = 1_000_000  # parameters
 _SHARED_FROM = 4096  # numbers; smaller tensors, such as running statistics, are cheap to copy
-_TOKENS = 5  # of a shortened example; no width or number of heads is likely to be the same
+TOKENS = 5  # of a shortened example; no width or number of heads is likely to be the same
 _shared: ContextVar[frozenset[int]] = ContextVar("shared", default=frozenset())  # storages
 _note: ContextVar[Callable[[str], None] | None] = ContextVar("note", default=None)
 
@@ -52,7 +52,7 @@ def sharing_weights(model: nn.Module, work: Callable[[], T]) -> T:
         tensors = (*model.parameters(), *model.buffers())
         token = _shared.set(frozenset(_storage(x) for x in tensors if _can_share(x)))
         try:
-            with suppress(_WouldWrite), _BeforeWrites(_spare_shared):
+            with mapping_tensors(), suppress(_WouldWrite), _BeforeWrites(_spare_shared):
                 return work()
         finally:
             _shared.reset(token)
@@ -85,9 +85,9 @@ def noting_writes(module: nn.Module, names: set[str]) -> Iterator[None]:
 def shortened(example: Tensors) -> Tensors | None:
     """A few tokens from all over each sequence, if the example has sequences of tokens."""
     rows = (x for x in example if x.ndim == 2 and not (x.is_floating_point() or x.is_complex()))
-    if (length := max((x.shape[1] for x in rows), default=0)) <= _TOKENS:
+    if (length := max((x.shape[1] for x in rows), default=0)) <= TOKENS:
         return None
-    index = torch.linspace(0, length - 1, _TOKENS).long()
+    index = torch.linspace(0, length - 1, TOKENS).long()
     return tuple(x[:, index] if x.shape[1:2] == (length,) else x for x in example)
 
 

@@ -13,7 +13,7 @@ from decoupled.blocks.modes import evaluating, precision
 from decoupled.errors import InputError
 from decoupled.seeds import generator, seeded
 from decoupled.splitting.example import Caller
-from decoupled.splitting.graph_size import GraphSize
+from decoupled.splitting.graph_size import GraphSize, Kept
 from decoupled.splitting.large import is_shared, noting_writes
 from decoupled.splitting.outputs import Structure, flatten_output
 from decoupled.splitting.tracing.source import last_line
@@ -33,9 +33,10 @@ class Step:
     operations: float = 0.0
     repeats: bool = True
     writes: set[str] = field(default_factory=set)  # the frozen parameters that it changes
-    kept: tuple[int, int] = (0, 0)  # bytes, after a training pass, as `GraphSize.alive` has them
+    kept: Kept = Kept()  # after a training pass
     output_bytes: int = 0  # on the trial's example
     tables: dict[str, bool] = field(default_factory=dict)  # as in `Plan`
+    travellers: list[str] = field(default_factory=list)  # as `Split.travellers` gives them
 
     def __call__(self, module: nn.Module, inputs: Tensors) -> Tensors:
         training, before = torch.is_grad_enabled(), self.call

@@ -12,7 +12,11 @@ from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.launcher.forecast import forecast
 from decoupled.launcher.split import describe_split
+from decoupled.pipeline import messages as m
+from decoupled.pipeline import saving
 from decoupled.pipeline.job import make_job
+from decoupled.pipeline.node import Node
+from decoupled.pipeline.profiler import Profiler
 from decoupled.pipeline.serialisation import (
     as_bytes,
     pack_state,
@@ -63,7 +67,61 @@ def test_the_forecast_follows_what_each_rule_keeps_of_a_batch_in_flight():
     graph = 3 * ACTIVATION  # the frozen layer keeps only its result
     assert growth("none") == (MATRIX + graph + ACTIVATION, False)
     assert growth("refreshed") == (2 * ACTIVATION, True)
-    assert growth("corrected") == (2 * MATRIX + graph + ACTIVATION, True)
+    assert growth("corrected") == (2 * MATRIX + graph + 3 * ACTIVATION, True)
+
+
+class Attention(nn.Module):
+    """It keeps its whole matrix of weights, and little else."""
+
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(2))
+
+    def forward(self, x):
+        return (x * self.scale @ x.mT).softmax(-1) @ x
+
+
+class Attending(nn.Module):
+    """Large enough to be tried on shortened sequences."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed = nn.Embedding(500_000, 2)
+        self.layers = nn.ModuleList(Attention() for _ in range(4))
+
+    def forward(self, tokens):
+        x = self.embed(tokens)
+        for layer in self.layers:
+            x = layer(x)
+        return x.mT
+
+
+def test_the_forecast_knows_that_attention_grows_with_the_square_of_the_length():
+    tokens = torch.zeros(4, 400, dtype=torch.long)
+    task = decoupled.Supervised(TensorDataset(tokens, tokens))
+    with lending(USUAL | {"model.kind": Attending, "task.kind": lambda: task}) as named:
+        job = make_job(config := load_config(None, named), make_task(config))
+    assert job.plans()[2].footprint.graph == pytest.approx(4 * 4 * 400**2, rel=0.02)
+
+
+def test_a_group_sends_its_files_no_faster_than_they_are_put_away(monkeypatch):
+    monkeypatch.setattr(saving, "_PIECE", 1000)
+    sent, state = [], {"w": torch.randn(WIDTH, 16)}
+    node = Waiter(lambda _, message: sent.append(message), Profiler(load_config(None, {})))
+    receipted = 0
+    for _ in saving.send_files(node, 0, 0, {"block": state}):
+        receipts = [message for message in sent if isinstance(message, m.Receipt)]
+        assert 0 < len(receipts) - receipted <= 4
+        node.deliver(receipts[receipted])
+        receipted += 1
+    file = torch.cat([message.data for message in sent if isinstance(message, m.File)])
+    assert receipted == 16 and isinstance(sent[-1], m.Done)
+    torch.testing.assert_close(unpack_state(file, dict[str, torch.Tensor]), state)
+
+
+class Waiter(Node):
+    def run(self):
+        yield from ()
 
 
 def test_a_run_whose_stashes_cannot_fit_is_refused(monkeypatch):
@@ -100,6 +158,7 @@ def test_a_nearly_symmetric_matrix_is_stored_shorter_and_comes_back_bit_for_bit(
 def test_files_that_go_by_way_of_the_disk_give_the_same_run(tmp_path, monkeypatch):
     settings = {"schedule.lag": 1, "mixing.controller": "none"}
     whole = train(stack(), labelled(), settings)
+    monkeypatch.setattr(saving, "_PIECE", 1000)
     monkeypatch.setattr(spool, "_IN_MEMORY", 10_000)
     monkeypatch.setattr(store, "_MAPPED_FROM", 10_000)
     train(stack(), labelled(), settings | {"steps": 4}, run_dir=tmp_path)

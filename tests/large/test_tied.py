@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+import decoupled
 from decoupled.config import load_config
 from decoupled.config.factories import lending
 from decoupled.config.registry import RULES
@@ -91,3 +92,19 @@ def test_at_a_lag_it_learns_as_a_table_that_travels_does(monkeypatch):
     monkeypatch.setattr(tables, "_SMALLEST", 100 * WORDS)
     travelling = train(tied(), text(), settings).summary["final_loss"]
     assert loss != travelling and loss < 1.1 * travelling < 4
+
+
+class Twice(Language):
+    """Its first layer is also its last."""
+
+    def forward(self, tokens):
+        x = self.embed(tokens)
+        for layer in self.layers:
+            x = x + layer(x).tanh()
+        return self.head(x @ self.layers[0].weight).mT
+
+
+def test_a_run_names_each_trained_weight_that_travels(capsys):
+    decoupled.train(Twice(), text(), USUAL | {"steps": 1})
+    lines = [line for line in "".join(capsys.readouterr()).splitlines() if "travels" in line]
+    assert len(lines) == 1 and "layers.0.weight is needed in groups 0 to 2" in lines[0]

@@ -1,5 +1,6 @@
 """The parts of `corrected`. The formula and its running sums are in `sources.py`."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -9,7 +10,7 @@ from decoupled.blocks.stash import Reply, Stash
 from decoupled.rules.corrected.advice import on_local_heads
 from decoupled.rules.corrected.flat import Flat
 from decoupled.rules.corrected.sources import POOR, Agreement, Source
-from decoupled.rules.rule import PLAIN_PASSES, Place, Recent, Rule
+from decoupled.rules.rule import PLAIN_PASSES, Load, Place, Recent, Rule
 from decoupled.tensors import Gradients, add_gradients, read_back
 
 SLOWING = 0.25  # the rate is divided by 1 + SLOWING × the mean delay of the update
@@ -47,11 +48,15 @@ class Corrected(Rule):
             "levels": {},
         }
 
-    def memory(self, steps: int) -> tuple[float, float]:
-        """Under `auto`, a poor head has every batch corrected. The sums, and the vectors of one
-        step, come to about seven copies."""
-        stashed = steps / (1 if self.settings.every == "auto" else self.settings.every)
-        return 7 + stashed * (4 if stashed <= steps / EVERY else 2), stashed
+    def memory(self, load: Load) -> float:
+        """Under `auto` this is the most that it takes: a poor head has every batch corrected.
+        The sums, and the vectors of one step, come to about seven copies of the weights."""
+        if load.is_last:
+            return super().memory(load)
+        every = 1 if self.settings.every == "auto" else self.settings.every
+        notes = 3 * load.weights if every >= EVERY else load.weights + load.outputs
+        stashed = math.ceil(load.steps / every)
+        return 7 * load.weights + stashed * (load.version + load.graph + load.outputs + notes)
 
     def work_in_passes(self, place: Place) -> float:
         """A corrected batch goes back again for its near part, and then for its late part."""

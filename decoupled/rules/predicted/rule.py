@@ -16,6 +16,7 @@ from decoupled.rules.predicted.predictors import (
     NeuronPredictor,
     linear_predictor,
 )
+from decoupled.rules.rule import Load
 from decoupled.seeds import seeded_torch
 from decoupled.sparsenet.adam import KernelAdam
 from decoupled.sparsenet.block import kernel_of
@@ -43,6 +44,15 @@ class Predicted(Backpropagation):
             block.mixer = self._for_neurons(block)
         elif isinstance(block, ModuleBlock) and block.context.ends_group:
             block.make_mixer = partial(self._for_features, block.context)
+
+    def memory(self, load: Load) -> float:
+        """A predictor has a gradient and Adam's state, and each batch keeps its predictions. A
+        SparseNet layer's is about as large as the layer, and any other is taken to be linear."""
+        if load.neurons:
+            weights, predicted = load.weights, load.neurons
+        else:
+            weights, predicted = (0, 0) if load.is_last else (4 * load.features**2, load.outputs)
+        return super().memory(load) + 4 * weights + (load.steps + 3) * predicted
 
     def _for_neurons(self, layer: SparseLayer) -> HiddenMixer:
         is_random = self._controller in (Controller, PaperController)  # as in the paper

@@ -27,6 +27,11 @@ def from_rows(rows: Tensor, like: Tensor) -> Tensor:
     return rows.reshape(like.movedim(axis, -1).shape).movedim(-1, axis).to(like.dtype)
 
 
+def size(features: int) -> int:
+    """In bytes of float32. A sketch is updated by way of two more like it."""
+    return 4 * features * (features if features <= WIDEST else 3 * RANK)
+
+
 def fits(state: State, rows: Tensor) -> bool:
     """Whether there is a C, and for as many features as these rows have."""
     return "matrix" in state and state["matrix"].shape[1] == rows.shape[1]

@@ -18,7 +18,7 @@ from decoupled.config.sections.mixing import MixingConfig
 from decoupled.errors import InputError
 from decoupled.rules.refreshed import curvature
 from decoupled.rules.refreshed.curvature import as_rows, from_rows
-from decoupled.rules.rule import PLAIN_PASSES, Place, Recent, Rule
+from decoupled.rules.rule import PLAIN_PASSES, Load, Place, Recent, Rule
 from decoupled.seeds import generator
 from decoupled.tensors import Gradients, Named, Tensors
 
@@ -28,6 +28,7 @@ NUDGE = 0.02  # of an output's mean size: the Δh of the first pair, before the 
 LARGEST_SHARE = 1.0  # of its gradient's norm; beyond that, a linear estimate says little
 MIXED = 0.5  # λ, where there are heads; adapting it to a head's agreement learnt worse
 DEAREST_HEAD = 1.0  # a dearer head, as with a language model's read-out, is not worth its cost
+_WORKED_ON = 4  # copies of the outputs, in a correction or in a pair of questions
 
 
 class Change(NamedTuple):
@@ -79,8 +80,16 @@ class Refreshed(Rule):
         self._ask_every = _batches_to_a_turn(place)
         self.state = {"curvatures": {}, "probed": False}
 
-    def memory(self, steps: int) -> tuple[float, float]:
-        return 0, 0
+    def memory(self, load: Load) -> float:
+        """Each group before this one asks pairs of questions, whose inputs and answers wait here.
+        A late group runs them block by block beside a batch's graph. The last runs them after the
+        batch's backward pass, which frees the graph of anything but SparseNet's layers."""
+        waiting = 4 * load.group * load.inputs
+        if load.is_last:
+            left = load.graph if load.neurons else load.outputs + min(load.graph, load.weights)
+            return super().memory(load) + waiting + left * bool(load.group)
+        own = (load.steps + _WORKED_ON) * load.outputs + curvature.size(load.features)
+        return own + waiting + load.block * bool(load.group) if load.steps else 0
 
     def work_in_passes(self, place: Place) -> float:
         is_followed = self._lambda > 0

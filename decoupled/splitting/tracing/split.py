@@ -54,6 +54,19 @@ class Split:
         used = {key for v in variants for key in other_uses(v.program, v.pieces[number], held)}
         return {key: key not in used for key in sorted(held)}
 
+    def travellers(self, number: int, inputs: Shapes) -> list[str]:
+        """The trained weights that the block hands on with each batch, and what it hands on that
+        is trained and is the same for every sample, such as a position bias."""
+        variant = self.tracer.variant(True, inputs, CPU)
+        program, names = variant.program, []
+        makers = {operation.result: operation for operation in program.operations}
+        for value in variant.pieces[number].outputs[1:]:
+            if value.key:
+                names.append(value.key)
+            elif value in program.differentiable and not value.per_sample and value in makers:
+                names.append(f"a result of {(makers[value].modules or ['the model'])[-1]}")
+        return names
+
     def shapes(self, inputs: Shapes) -> list[list[torch.Size]] | None:
         """Of each block's outputs in evaluation, if the traces hold for such inputs."""
         if self.guesses_sizes or not all(self.tracer.holds_for(m, inputs) for m in (True, False)):
