@@ -10,7 +10,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, chdir, suppress
 from functools import cache, partial
 from importlib.util import find_spec
 from itertools import count, takewhile
@@ -27,11 +27,13 @@ from decoupled.config import Config, changed, load_config
 from decoupled.config.files import to_toml
 from decoupled.config.keys import Settings
 from decoupled.errors import RunError
+from decoupled.launcher.launch import launch
 from decoupled.tasks.supervised import Supervised
 from decoupled.transport.zeromq.security import CurveKey
 
 _FOLDER = "pretrained"  # in a process's working folder
 _LENGTH = 64  # tokens
+_LONG = 256  # steps, over which what a rule sends only at the start counts for little
 _SAMPLE_EVERY = 0.02  # seconds
 _LOOK_EVERY = 25  # samples to a search for new processes, which costs far more
 _SETTINGS: Settings = {"steps": 16, "task.batch": 2, "task.eval_samples": 2, "optimiser.lr": 1e-4}
@@ -45,7 +47,7 @@ class Size(NamedTuple):
     layers: int
 
 
-LARGE, TINY = Size(24_000, 768, 14), Size(256, 64, 14)
+LARGE, NARROW, TINY = Size(24_000, 768, 14), Size(256, 256, 4), Size(256, 64, 14)
 
 
 class Usage(NamedTuple):
@@ -84,7 +86,7 @@ def comparisons(
         return
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        whole = _save(size, folder / "large") - _save(TINY, folder / "tiny")
+        whole = save_llama(size, folder / "large") - save_llama(TINY, folder / "tiny")
 
         def config(factory: str) -> Config:
             kinds = {"model.kind": f"{__name__}:{factory}", "task.kind": f"{__name__}:tokens"}
@@ -96,14 +98,15 @@ def comparisons(
         def measure(factory: str, *, has_files: bool) -> Figures:
             each, tiny = config(factory), baseline()
             usage = _run(each, folder / "large", has_files=has_files)
-            pairs = zip(usage.workers, tiny.workers, strict=True)
-            activation = 4 * each.task.batch * _LENGTH * size.width
+            workers = [
+                100 * (a - b) / whole for a, b in zip(usage.workers, tiny.workers, strict=True)
+            ]
             return {
-                "% in the largest worker": 100 * max(a - b for a, b in pairs) / whole,
+                "% in the largest worker": max(workers),
                 "% in the coordinator": 100 * (usage.coordinator - tiny.coordinator) / whole,
                 "% in a checkpoint": 100 * usage.checkpoint / whole,
-                "% of the activation forward": 100 * usage.forward / activation,
-            }
+                "% of the activation forward": 100 * usage.forward / _activation(each, size),
+            } | {f"% in worker {group}": share for group, share in enumerate(workers)}
 
         for name, factory, has_files in [
             ("LoRA", "with_lora", True),
@@ -112,9 +115,12 @@ def comparisons(
         ]:
             title = f"A language model of {whole / 2**20:.0f} MiB in remote groups: {name}"
             yield title, {name: Benchmark(partial(measure, factory, has_files=has_files))}
+        save_llama(NARROW, folder / "narrow")
+        steady = cache(partial(_long_run, config("with_lora"), folder / "narrow"))
+        yield f"The traffic of {_LONG} steps, with a narrower model", {"LoRA": Benchmark(steady)}
 
 
-def _save(size: Size, folder: Path) -> int:
+def save_llama(size: Size, folder: Path) -> int:
     """A Llama with random weights and a tied embedding. Returns its bytes."""
     from transformers import AutoModelForCausalLM, LlamaConfig
 
@@ -154,28 +160,42 @@ def _run(config: Config, home: Path, *, has_files: bool) -> Usage:
         peaks = [0] * len(processes)
         for sample in takewhile(lambda _: processes[0].poll() is None, count()):
             if sample % _LOOK_EVERY == 0:
-                families = [_family(process) for process in processes]
-            peaks = list(map(max, peaks, map(_private_memory, families)))
+                families = [family_of(process) for process in processes]
+            peaks = list(map(max, peaks, map(private_memory, families)))
             time.sleep(_SAMPLE_EVERY)
         if processes[0].returncode:
             raise RunError(f"the benchmark's run failed: {log.read_text()[-1000:]}")
 
-        usage = run.summary()["usage"]
-        links = range(config.runtime.groups - 1)
-        sent = max(usage[f"group{g}"][f"bytes_to_group{g + 1}"] for g in links)
         saved = [
             sum(f.stat().st_size for f in step.iterdir()) for step in run.path.glob("*/step-*")
         ]
-        return Usage(peaks[0], peaks[1:], max(saved, default=0), sent / (config.steps + 1))
+        return Usage(peaks[0], peaks[1:], max(saved, default=0), _forward(run, config))
 
 
-def _family(command: psutil.Process) -> list[psutil.Process]:
+def _long_run(config: Config, home: Path) -> Figures:
+    """In local processes, which send the same messages."""
+    config = changed(config, {"steps": _LONG, "runtime.kind": "zmq", "checkpoint.every": 0})
+    with tempfile.TemporaryDirectory() as scratch, chdir(home):
+        sent = _forward(launch(config, Path(scratch)), config)
+    return {"% of the activation forward": 100 * sent / _activation(config, NARROW)}
+
+
+def _forward(run: RunFolder, config: Config) -> float:
+    usage, links = run.summary()["usage"], range(config.runtime.groups - 1)
+    return max(usage[f"group{g}"][f"bytes_to_group{g + 1}"] for g in links) / (config.steps + 1)
+
+
+def _activation(config: Config, size: Size) -> int:
+    return 4 * config.task.batch * _LENGTH * size.width
+
+
+def family_of(command: psutil.Process) -> list[psutil.Process]:
     with suppress(psutil.NoSuchProcess):
         return [command, *command.children(recursive=True)]
     return []
 
 
-def _private_memory(family: list[psutil.Process]) -> int:
+def private_memory(family: list[psutil.Process]) -> int:
     """Of the processes together: what is resident, and is not a file's."""
     total = 0
     for process in family:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from decoupled.bench import benchmarks as c
-from decoupled.bench import floor, large, links, overhead
+from decoupled.bench import floor, large, links, memory, overhead
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
@@ -154,6 +154,9 @@ class Suites:
     def large(self) -> Comparisons:
         yield from large.comparisons(self.changes)
 
+    def memory(self) -> Comparisons:
+        yield from memory.comparisons(self.changes)
+
     def transformer(self) -> Comparisons:
         wider = {"model.width": 128, "steps": 60} | _LATE
         kinds = {"one process": _ALONE | _SYNCHRONOUS} | {
@@ -292,4 +295,5 @@ SHIPPED_ONLY = (
     "score",
     "startup",
     "large",
+    "memory",
 )
