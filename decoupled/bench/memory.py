@@ -30,7 +30,7 @@ from decoupled.launcher.launch import launch
 from decoupled.launcher.supervisor import supervise
 from decoupled.pipeline.job import make_job
 from decoupled.pipeline.topology import name_of
-from decoupled.processes import return_freed_memory
+from decoupled.processes import mapping_tensors, return_freed_memory
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.supervised import Supervised
 
@@ -41,9 +41,9 @@ RULES: dict[str, Settings] = {
 RULES |= {
     f"corrected, every {n}": {"mixing.controller": "corrected", "mixing.every": n} for n in (1, 4)
 }
-_SETTINGS: Settings = {"steps": 10, "task.eval_samples": 2, "optimiser.lr": 1e-4}
+_SETTINGS: Settings = {"steps": 6, "task.eval_samples": 2, "optimiser.lr": 1e-4}
 _SETTINGS |= {"runtime.kind": "zmq", "runtime.groups": 3, "runtime.device": "cpu"}
-_SETTINGS |= {"schedule.lag": 2, "schedule.loss_lag": 0, "checkpoint.every": 0}
+_SETTINGS |= {"schedule.lag": 1, "schedule.loss_lag": 0, "checkpoint.every": 0}
 _LLAMAS = large.Size(8000, 384, 8), large.Size(256, 64, 8)
 _SAMPLE_EVERY = 0.005  # seconds
 _WEIGHTS, _FEATURES, _LAYERS = "weights.safetensors", 64, 8  # of the MLP
@@ -81,6 +81,8 @@ def subjects(changes: Settings) -> Iterator[tuple[str, Subject, Subject]]:
 
     def built_in(kind: str, width: int) -> Subject:
         model: Settings = {"model.kind": kind, "model.layers": 6, "model.width": width}
+        if kind == "sparse":  # its steps are quick, and the gaps on its heap take more to settle
+            model["steps"] = 24
         return Subject(config("digits", model | {"task.batch": 128, "mixing.head": "none"}))
 
     if find_spec("transformers") and find_spec("peft"):
@@ -116,7 +118,8 @@ def measure(subject: Subject, rule: str) -> list[tuple[int, int]]:
     in neither."""
     config = changed(subject.config, RULES[rule])
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        subject.save()
+        with mapping_tensors():  # or the groups would inherit the gaps that it leaves
+            subject.save()
         with closing(make_task(config)) as task:
             job = make_job(config, task)
             expected = [forecast(job, task, group) for group in job.topology.groups]

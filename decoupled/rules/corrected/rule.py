@@ -54,9 +54,12 @@ class Corrected(Rule):
         if load.is_last:
             return super().memory(load)
         every = 1 if self.settings.every == "auto" else self.settings.every
-        notes = 3 * load.weights if every >= EVERY else load.weights + load.outputs
         stashed = math.ceil(load.steps / every)
-        return 7 * load.weights + stashed * (load.version + load.graph + load.outputs + notes)
+        held = 7 * load.weights + stashed * (load.version + load.graph + load.outputs)
+        if every < EVERY:
+            return held + stashed * (load.weights + load.outputs)
+        # A batch keeps its estimate, and the two means too once a later batch has replaced them.
+        return held + (1 + 3 * (load.steps // every)) * load.weights
 
     def work_in_passes(self, place: Place) -> float:
         """A corrected batch goes back again for its near part, and then for its late part."""
