@@ -16,7 +16,9 @@ PPO_ONLY = ("task.rollout", "schedule.policy_lag")
 
 def load_config(name: str | Path | None, changes: Mapping[str, Any] | None = None) -> Config:
     """A file or a shipped config (or the defaults), with `changes` laid over it."""
-    base, changed_keys = read_settings(name) if name else {}, merge({}, changes or {})
-    if changed_keys.get("loss.kind") == "reinforce":  # so that any config can be tried with it
-        base = {key: value for key, value in base.items() if key not in PPO_ONLY}
-    return resolve(merge(base, changes or {}))
+    base, given = read_settings(name) if name else {}, merge({}, changes or {})
+    # A change takes with it those of the file's settings that it leaves no room for.
+    dropped = [*PPO_ONLY] if given.get("loss.kind") == "reinforce" else []
+    if given.get("runtime.groups", base.get("runtime.groups")) != base.get("runtime.groups"):
+        dropped.append("runtime.split")
+    return resolve(merge({k: v for k, v in base.items() if k not in dropped}, changes or {}))

@@ -69,7 +69,7 @@ def curves_of(lines: Iterable[Any]) -> Curves:
             stride *= 2
             sampled = [kept for kept in sampled if (kept["step"] - 1) % stride == 0]
     scored = {key: np.frombuffer(column) for key, column in columns.items()}
-    scored["smoothed"] = _smoothed(scored["score"]) if episodic else scored["score"]
+    scored["smoothed"] = _smoothed(scored) if episodic else scored["score"]
     tables = {
         name: dict(zip(("step", "seconds", "value"), np.reshape(rows, (-1, 3)).T, strict=True))
         for name, rows in losses.items()
@@ -85,12 +85,12 @@ def seconds_at(path: Path, step: int) -> float | None:
     return None
 
 
-def _smoothed(scores: np.ndarray) -> np.ndarray:
-    """A batch of episodes gives a noisy score, so each becomes the mean of the last few."""
-    if not len(scores):
-        return scores
-    sums = np.convolve(scores, np.ones(_WINDOW))[: len(scores)]
-    return sums / np.minimum(np.arange(1, len(scores) + 1), _WINDOW)
+def _smoothed(scored: Columns) -> np.ndarray:
+    """A step's episodes give a noisy score, so each becomes the mean over the last few steps'."""
+    if not (count := len(scored["score"])):
+        return scored["score"]
+    episodes, window = np.diff(scored["samples"], prepend=0).clip(min=1), np.ones(_WINDOW)
+    return (np.convolve(scored["score"] * episodes, window) / np.convolve(episodes, window))[:count]
 
 
 def _gauges(lines: list[dict[str, Any]]) -> dict[tuple[str, str], dict[int, float]]:

@@ -79,7 +79,8 @@ class Ongoing:
         choose: Callable[[np.ndarray], np.ndarray],
     ) -> Generator[Request, Any, Stretch]:
         """A time step for each row of `seeds`. They, and the `statistics`, are for new episodes."""
-        first_memory, rows, ended = self._memory, [], []
+        first_memory, ended = self._memory, []
+        rows: list[tuple[np.ndarray, ...]] = []
         for new_seeds in seeds:
             inputs, begins = self._inputs, self._ages == 0
             outputs, self._memory = yield from look(inputs, begins, self._memory)
@@ -97,12 +98,13 @@ class Ongoing:
             ended.append((self._returns[ends], self._ages[ends], stepped.terminated[ends]))
             if ends.any():
                 self._restart(ends.nonzero()[0], new_seeds[ends], statistics)
-        columns: list[Any] = [np.stack(column) for column in zip(*rows, strict=True)]
+        inputs, begins, all_outputs, actions, rewards, ends, beyond = map(
+            np.stack, zip(*rows, strict=True)
+        )
         stretch = Stretch(
-            first_memory,
-            *columns,
-            ended=Ended(*map(np.concatenate, zip(*ended, strict=True))),
-            seen=[each for own in self._environments.collect(_BATCH) for each in own],
+            *(first_memory, inputs, begins, all_outputs, actions, rewards, ends, beyond),
+            Ended(*map(np.concatenate, zip(*ended, strict=True))),
+            [each for own in self._environments.collect(_BATCH) for each in own],
         )
         self._actions.append(stretch.actions)
         spare = sum(map(len, self._actions)) - self._replayed()
