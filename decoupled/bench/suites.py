@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from decoupled.bench import benchmarks as c
-from decoupled.bench import floor, large, links, memory, overhead
+from decoupled.bench import floor, large, links, memory, overhead, rollouts
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.operators import calls_per_layer_and_step, train_ours, train_plain
 from decoupled.bench.prediction import Links, predict_step
@@ -116,6 +116,9 @@ class Suites:
                 f"Slow links, over {kind}",
                 self._runs("mnist", self._spread(kind, 84), kinds, warm_up=20),
             )
+
+    def rollouts(self) -> Comparisons:
+        yield from rollouts.comparisons(self._config("popgym", {"steps": 27}))
 
     def stalls(self) -> Comparisons:
         stalling = self._spread("zmq", 116) | {"emulate.stall_ms": 50, "emulate.stall_share": 0.1}

@@ -50,6 +50,7 @@ class SlotHead(KernelBlock):
             "biases": context.place(np.zeros(both.shape[1:3])),
         }
         super().__init__(context, values)
+        self.weights.as_matrices = _as_matrices
 
     def forward(self, tape: Tape, inputs: Tensors, packing: Packing | None) -> Tensors:
         logits, *saved = self.kernel.routines.slot_logits(
@@ -70,3 +71,8 @@ class SlotHead(KernelBlock):
             self.weights.add("keys_and_maps", (delta @ tape.joined(tape.inputs)).view_as(both))
             self.weights.add("biases", at_maps.sum(2))
         return ((both.flatten(0, 2).T @ delta).T,) if self.context.passes_down else ()
+
+
+def _as_matrices(weights: Tensor) -> list[Tensor]:
+    """For Muon: a `SlotHead`'s keys are one matrix and its maps another. Its biases are a row."""
+    return [weights.flatten(1, 2) if weights.ndim == 4 else weights.reshape(1, 1, -1)]

@@ -1,10 +1,11 @@
-"""sb3-contrib's RecurrentPPO on a POPGym task, on one core: the peer in docs/reinforcement.md.
+"""sb3-contrib's RecurrentPPO on a POPGym task, for some seconds of one core: the peer in
+docs/learning.md.
 
     pip install sb3-contrib
-    python recurrent_ppo.py RepeatPreviousEasy --discount 0.5 --seeds 0 1 2 >> rows.csv
+    python recurrent_ppo.py RepeatPreviousEasy --seconds 30 --discount 0.5 --seeds 0 1
 
-It prints a row for each tenth of a run: task, seed, environment steps, CPU seconds, and the mean
-return of the episodes that ended in that tenth.
+For each seed it prints its arguments, the environment steps, and the mean return of the episodes
+that ended in the last tenth of the time.
 """
 
 import argparse
@@ -17,20 +18,29 @@ from popgym.wrappers import Antialias, Flatten, PreviousAction
 from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 
-class Rows(BaseCallback):
-    def __init__(self, label: str, every: int) -> None:
+class Budget(BaseCallback):
+    """Ends the run once its CPU time is spent."""
+
+    def __init__(self, seconds: float) -> None:
         super().__init__()
-        self.label, self.every, self.returns, self.start = label, every, [], time.process_time()
+        self.seconds, self.start, self.episodes = seconds, None, []
+
+    def left(self) -> float:
+        return 1 - (time.process_time() - self.start) / self.seconds if self.start else 1.0
+
+    def last_return(self) -> float:
+        """Of the last tenth, or of the last episodes to end if none did then."""
+        since = max(0.1, self.episodes[-1][0] + 0.01)
+        return np.mean([total for left, total in self.episodes if left <= since])
 
     def _on_step(self) -> bool:
-        self.returns += [info["episode"]["r"] for info in self.locals["infos"] if "episode" in info]
-        if self.num_timesteps % self.every < self.training_env.num_envs and self.returns:
-            seconds, mean = time.process_time() - self.start, np.mean(self.returns)
-            print(f"{self.label},{self.num_timesteps},{seconds:.1f},{mean:.4f}", flush=True)
-            self.returns = []
-        return True
+        self.start = self.start or time.process_time()
+        left, infos = self.left(), self.locals["infos"]
+        self.episodes += [(left, info["episode"]["r"]) for info in infos if "episode" in info]
+        return left > 0
 
 
 def make_env(task: str) -> gym.Env:
@@ -39,39 +49,46 @@ def make_env(task: str) -> gym.Env:
     return Flatten(Antialias(PreviousAction(env)), flatten_action=False)
 
 
+def train(given: argparse.Namespace, seed: int) -> tuple[int, float]:
+    envs = make_vec_env(lambda: make_env(given.task), given.envs, seed=1000 * seed)
+    budget = Budget(given.seconds)
+    model = RecurrentPPO(
+        "MlpLstmPolicy",
+        VecNormalize(envs, gamma=given.discount),
+        learning_rate=lambda _: given.lr * max(budget.left(), 0),
+        n_steps=given.length,
+        batch_size=given.envs * given.length // given.minibatches,
+        n_epochs=given.epochs,
+        gamma=given.discount,
+        gae_lambda=given.gae,
+        ent_coef=given.entropy,
+        policy_kwargs={
+            "lstm_hidden_size": 64,
+            "net_arch": [64],
+            "shared_lstm": True,
+            "enable_critic_lstm": False,
+        },
+        seed=seed,
+        device="cpu",
+    )
+    model.learn(10**9, budget)
+    return model.num_timesteps, budget.last_return()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--steps", type=int, default=50_000)
-    parser.add_argument("--discount", type=float, default=0.9)
-    parser.add_argument("--gae", type=float, default=0.8)
-    parser.add_argument("--lr", type=float, default=3e-3)
-    parser.add_argument("--epochs", type=int, default=4)
-    parser.add_argument("--length", type=int, default=32, help="steps of 16 environments")
+    usual = {"seconds": 30.0, "discount": 0.95, "gae": 0.8, "lr": 5e-3, "entropy": 0.003}
+    usual |= {"envs": 64, "length": 16, "epochs": 2, "minibatches": 2}
+    for name, value in usual.items():
+        parser.add_argument(f"--{name}", type=type(value), default=value)
     given = parser.parse_args()
     torch.set_num_threads(1)
     for seed in given.seeds:
-        model = RecurrentPPO(
-            "MlpLstmPolicy",
-            make_vec_env(lambda: make_env(given.task), 16, seed=1000 * seed),
-            learning_rate=given.lr,
-            n_steps=given.length,
-            batch_size=4 * given.length,
-            n_epochs=given.epochs,
-            gamma=given.discount,
-            gae_lambda=given.gae,
-            ent_coef=0.01,
-            policy_kwargs={
-                "lstm_hidden_size": 64,
-                "net_arch": [64],
-                "shared_lstm": True,
-                "enable_critic_lstm": False,
-            },
-            seed=seed,
-            device="cpu",
-        )
-        model.learn(given.steps, Rows(f"{given.task},{seed}", given.steps // 10))
+        settings = [getattr(given, name) for name in usual]
+        steps, mean = train(given, seed)
+        print(given.task, seed, *settings, steps, f"{mean:.4f}", sep=",", flush=True)
 
 
 if __name__ == "__main__":
