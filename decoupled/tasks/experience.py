@@ -69,6 +69,7 @@ class Played(NamedTuple):
     valid: np.ndarray  # an action was taken
     ends: np.ndarray  # and it was its episode's last
     rewards: np.ndarray
+    paid: np.ndarray  # discounted sums of rewards, from which the unit of the values is taken
     values: np.ndarray
     next_values: np.ndarray  # of the observation that followed; 0 after a true end
     # A row for each valid time step.
@@ -78,16 +79,17 @@ class Played(NamedTuple):
     has_value: bool
 
     @classmethod
-    def of_episodes(cls, rollout: Rollout, width: int) -> "Played":
+    def of_episodes(cls, rollout: Rollout, width: int, discount: float) -> "Played":
         """`width` is the number of logits."""
         valid, ended = rollout.valid, rollout.terminated
         logits, value = rollout.outputs.tensor_split([width], 1)
         values = np.zeros((len(valid) + 1, valid.shape[1]))
         values[:-1][rollout.shown] = value.sum(1).numpy()
         values[valid.sum(0)[ended], ended] = 0
+        paid = discounted_sums(rollout.rewards, discount)
         acted = torch.from_numpy(valid[rollout.shown])
         return cls(
-            *(valid, np.zeros_like(valid), rollout.rewards, values[:-1], values[1:]),
+            *(valid, np.zeros_like(valid), rollout.rewards, paid, values[:-1], values[1:]),
             *(rollout.inputs[acted], logits[acted], rollout.actions[acted], bool(value.numel())),
         )
 
@@ -101,7 +103,8 @@ class Played(NamedTuple):
             for array in (stretch.inputs, stretch.outputs, stretch.actions)
         )
         return cls(
-            *(np.ones_like(stretch.ends), stretch.ends, stretch.rewards, values, next_values),
+            *(np.ones_like(stretch.ends), stretch.ends, stretch.rewards, stretch.paid),
+            *(values, next_values),
             *(inputs.to(dtype), outputs[:, :width], actions, outputs.shape[1] > width),
         )
 
@@ -115,7 +118,7 @@ class Played(NamedTuple):
         nothing left to learn would be noise, blown up to full size.
         """
         valid, discount, dtype = self.valid, settings.discount, self.inputs.dtype
-        returns = returns.including(discounted_sums(self.rewards, discount, self.ends)[valid])
+        returns = returns.including(self.paid[valid])
         errors = self.rewards / returns.unit + discount * self.next_values - self.values
         gae = settings.gae if self.has_value else 1.0  # with no value, only λ = 1 is unbiased
         advantage = discounted_sums(np.where(valid, errors, 0), discount * gae, self.ends)[valid]

@@ -35,6 +35,9 @@ class Stretch:
     outputs: np.ndarray
     actions: np.ndarray
     rewards: np.ndarray
+    # The episode's rewards so far, the older ones discounted. Such sums have the size of returns,
+    # most of whose rewards a short stretch does not hold.
+    paid: np.ndarray
     ends: np.ndarray  # an episode's last time step
     # The outputs for the observation that follows a time step, where that has no time step of its
     # own: at a time limit, and at the stretch's end. They are zero after a true end.
@@ -51,6 +54,7 @@ class OngoingState(Struct, frozen=True):
     actions: Tensor  # [time, environments, parts]: each episode's are its last `ages`
     ages: Tensor
     returns: Tensor
+    paid: Tensor
     inputs: Tensor
     memory: Memory
 
@@ -62,8 +66,14 @@ class Ongoing:
     """
 
     def __init__(
-        self, environments: Environments, seeds: np.ndarray, statistics: Statistics, cap: float
+        self,
+        environments: Environments,
+        seeds: np.ndarray,
+        statistics: Statistics,
+        cap: float,
+        discount: float,
     ) -> None:
+        self._discount, self._paid = discount, np.zeros(len(seeds))
         self._environments, self._cap, self._all = environments, cap, np.arange(len(seeds))
         self._seeds, self._statistics = seeds.copy(), [statistics] * len(seeds)  # at each start
         self._inputs = environments.reset(_BATCH, seeds, statistics, False)
@@ -89,20 +99,23 @@ class Ongoing:
             self._inputs = stepped.inputs
             self._ages += 1
             self._returns += stepped.reward
+            self._paid = paid = self._discount * self._paid * ~begins + stepped.reward
             ends = stepped.terminated | stepped.truncated | (self._ages >= self._cap)
             beyond = np.zeros_like(outputs.numpy())
             wanted = ~stepped.terminated & (ends | (len(rows) + 1 == len(seeds)))
             if wanted.any():
                 beyond[wanted] = yield from self._peek(look, wanted.nonzero()[0])
-            rows.append((inputs, begins, outputs.numpy(), actions, stepped.reward, ends, beyond))
+            rows.append(
+                (inputs, begins, outputs.numpy(), actions, stepped.reward, paid, ends, beyond)
+            )
             ended.append((self._returns[ends], self._ages[ends], stepped.terminated[ends]))
             if ends.any():
                 self._restart(ends.nonzero()[0], new_seeds[ends], statistics)
-        inputs, begins, all_outputs, actions, rewards, ends, beyond = map(
+        inputs, begins, all_outputs, actions, rewards, paid, ends, beyond = map(
             np.stack, zip(*rows, strict=True)
         )
         stretch = Stretch(
-            *(first_memory, inputs, begins, all_outputs, actions, rewards, ends, beyond),
+            *(first_memory, inputs, begins, all_outputs, actions, rewards, paid, ends, beyond),
             Ended(*map(np.concatenate, zip(*ended, strict=True))),
             [each for own in self._environments.collect(_BATCH) for each in own],
         )
@@ -114,11 +127,13 @@ class Ongoing:
 
     def state(self) -> OngoingState:
         actions = np.concatenate(self._actions)
-        arrays = actions[len(actions) - self._replayed() :], self._ages, self._returns, self._inputs
-        actions_, ages, returns, inputs = (torch.tensor(array) for array in arrays)
-        statistics = [to_tensors(each) for each in self._statistics]
-        seeds = torch.tensor(self._seeds)
-        return OngoingState(seeds, statistics, actions_, ages, returns, inputs, self._memory)
+        return OngoingState(
+            torch.tensor(self._seeds),
+            [to_tensors(each) for each in self._statistics],
+            torch.tensor(actions[len(actions) - self._replayed() :]),
+            *map(torch.tensor, (self._ages, self._returns, self._paid, self._inputs)),
+            memory=self._memory,
+        )
 
     def restore(self, state: OngoingState, statistics: Statistics, *, replays: bool) -> None:
         """Episodes that cannot be rebuilt begin anew, with the run's `statistics`."""
@@ -135,7 +150,7 @@ class Ongoing:
         is_same &= (self._inputs == state.inputs.numpy()).all(1)
         self._environments.collect(_BATCH)  # the run's statistics have all of that already
         self._ages, self._returns = ages.copy(), state.returns.numpy().copy()
-        self._memory, self._actions = state.memory, deque([actions])
+        self._paid, self._memory, self._actions = state.paid.numpy(), state.memory, deque([actions])
         if len(lost := (~is_same).nonzero()[0]):
             self._restart(lost, seeds[lost] + ages[lost], statistics)
             cause = "did not repeat when they were played again"

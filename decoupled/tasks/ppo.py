@@ -104,7 +104,12 @@ class PPOTask(EpisodeTask):
     def _play_out(self, step: int) -> Play:
         """A rollout of whole episodes."""
         rollout = yield from self._roll_out(step, Infer, bootstraps=True)
-        self._remember(step, Played.of_episodes(rollout, self.interface.distribution.outputs))
+        self._remember(
+            step,
+            Played.of_episodes(
+                rollout, self.interface.distribution.outputs, self.settings.loss.discount
+            ),
+        )
         return self._outcome(rollout.ended)
 
     def _carry_on(self, step: int) -> Play:
@@ -113,7 +118,13 @@ class PPOTask(EpisodeTask):
         seeds = draws.integers(2**31, size=(task.rollout + 1, task.batch))
         draws = draws.spawn(self.redraw)[-1] if self.redraw else draws
         if not self._ongoing or step != self._next_step:  # a diagnosis plays steps out of turn
-            self._ongoing = Ongoing(self.environments, seeds[0], self.statistics, self.rollout_cap)
+            self._ongoing = Ongoing(
+                self.environments,
+                seeds[0],
+                self.statistics,
+                self.rollout_cap,
+                self.settings.loss.discount,
+            )
             if self._saved:
                 self._ongoing.restore(self._saved, self.statistics, replays=task.check_env)
         self._saved, self._next_step = None, step + 1

@@ -21,7 +21,7 @@ def test_gae_is_the_weighted_mean_of_n_step_advantages(discount, gae):
     valid = np.arange(6)[:, None] < lengths
     rewards, values = draws.normal(size=(6, 3)) * valid, draws.normal(size=(7, 3))
     rows = torch.zeros(valid.sum(), 1)
-    arrays = valid, np.zeros_like(valid), rewards, values[:-1], values[1:]
+    arrays = valid, np.zeros_like(valid), rewards, rewards, values[:-1], values[1:]
     played, settled = Played(*arrays, rows, rows, rows.long(), True), Scale(1e15, 10**15)
     settings = LossConfig(discount=discount, gae=gae)
     targets, *_ = played.targets(settings, Categorical([1]), settled, settled)

@@ -90,15 +90,15 @@ def test_the_targets_bootstrap_at_a_time_limit_and_at_the_rollouts_end():
     config = ppo("tests.tasks.test_ppo:limited", task__rollout=5, task__batch=12, **settings)
     (batch,), outcome = played(make_task(config), 0)
     left, begins = batch.inputs.tensors[0][:, 0].view(5, 12), batch.packing.begins.view(5, 12)
-    paid, beyond, lengths = torch.zeros(5, 12), torch.zeros(5, 12), []
+    (paid, so_far, beyond), lengths = torch.zeros(3, 5, 12), []
     for t, k in np.ndindex(5, 12):
         start = max(s for s in range(t + 1) if begins[s, k])
         length = min(int(left[start, k]), 3)
         steps = min(start + length, 5) - t
-        paid[t, k] = 2 - 2 * 0.5**steps
+        paid[t, k], so_far[t, k] = 2 - 2 * 0.5**steps, 2 - 0.5 ** (t - start)
         beyond[t, k] = 0.5**steps * (left[t, k] - steps + 10) * (left[t, k] > steps)
         lengths += [length] * (t + 1 == start + length)
-    returns = paid / paid.square().mean().sqrt() + beyond
+    returns = paid / so_far.square().mean().sqrt() + beyond
     torch.testing.assert_close(batch.targets.tree()["return"], returns.flatten())
     assert (outcome.samples, outcome.totals["env_steps"]) == (len(lengths), 60)
     assert outcome.metrics["score"] == pytest.approx(np.mean(lengths))
