@@ -88,7 +88,12 @@ def time_steps(
     sizes, rows = (packing.sizes, packing.rows) if packing else ((len(x),), ())
     if packing and packing.begins is not None:
         begins = packing.begins.view(len(sizes), -1)
-        rows = torch.arange(sizes[0], device=x.device).masked_fill(begins, -1).unbind()
+        # Most time steps begin no episode. To ask a GPU which do would be to wait for it.
+        anew = begins.numpy().any(1) if begins.is_cpu else [True] * len(sizes)
+        rows = tuple(
+            torch.arange(sizes[0], device=x.device).masked_fill(begins[t], -1) if has_any else None
+            for t, has_any in enumerate(anew)
+        )
     pieces = x.split_with_sizes(sizes) if sizes[1:] else [x]
     for piece, picked in zip(pieces, rows or [None] * len(sizes), strict=True):
         if picked is None and before is not None and len(piece) < before:

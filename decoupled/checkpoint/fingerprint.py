@@ -17,7 +17,7 @@ from decoupled.tasks.task import Task
 
 Fingerprint = dict[str, str]
 BLOCKS = "its blocks"
-LEAN = "what crosses its cuts"  # absent if masks and frozen weights do, as they once always did
+LEAN = "what crosses its cuts"  # absent if masks and frozen weights cross them too
 _MOST_NAMED = 3
 
 

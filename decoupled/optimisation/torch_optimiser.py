@@ -99,7 +99,8 @@ class TorchOptimiser:
             group["lr"] = rate
         with self._seeded() if self._is_users else nullcontext(), self._capped_momentum():
             for optimiser in self._optimisers:
-                optimiser.step()
+                if self._is_users or self._is_scheduled or optimiser.param_groups[0]["params"]:
+                    optimiser.step()
         for group, rate, expected in zip(groups, rates, scaled, strict=True):
             if group["lr"] != expected:
                 raise InputError(

@@ -42,7 +42,9 @@ class Embedding(KernelBlock):
         (g,) = gradients
         assert g is not None
         normed, inverse = (join(field) for field in zip(*tape.saved, strict=True))
-        upper = torch.where(tape.joined(tape.outputs) > 0, g, LEAK * g)
+        upper = torch.ops.aten.leaky_relu_backward(
+            g.contiguous(), tape.joined(tape.outputs), LEAK, True
+        )
         g = upper @ tape.values["weight1"]
         lower = inverse * (g - g.mean(1, True) - normed * (g * normed).mean(1, True))
         if learn:

@@ -6,12 +6,14 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from decoupled.bench import rollouts
 from decoupled.bench.benchmarks import Benchmark
 from decoupled.bench.floor import count_work
 from decoupled.bench.plain import PlainTrainer
 from decoupled.bench.prediction import Links, predict_step
 from decoupled.bench.runner import interleave
 from decoupled.config import changed, load_config
+from decoupled.errors import InputError
 from decoupled.launcher.costs import Cost
 from decoupled.tasks.factory import make_task
 from tests.helpers import CPU, SIZES, as_flags, command, extra, finish, run_groups, small
@@ -112,3 +114,14 @@ def test_benchmarks_take_turns_and_the_first_is_the_one_to_beat():
     assert order == ["slow", "fast"] * 3
     figures = [[row[key] for key in ("least", "median", "most", "ratio")] for row in rows]
     assert figures == [[8, 9, 30, 1], [2, 3, 5, 3]]
+
+
+def test_the_rollouts_suite_counts_environment_steps():
+    config = small("escape", loss__kind="ppo", task__env="tests.toys:Recall", task__env_kwargs={})
+    (_, alone), (_, linked) = rollouts.comparisons(changed(config, {"task.rollout": 3}))
+    assert list(linked) == ["0 ms a link", "50 ms a link"]
+    for benchmark in alone.values():
+        figures = benchmark.turn()
+        assert figures["µs"] * figures["env steps/s"] == pytest.approx(1e6)
+    with pytest.raises(InputError, match="needs a config with episodes"):
+        next(rollouts.comparisons(small()))

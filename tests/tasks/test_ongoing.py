@@ -1,5 +1,6 @@
 """Rollouts of a fixed length, and the copy of the policy that plays them."""
 
+import copy
 import random
 
 import gymnasium as gym
@@ -13,6 +14,7 @@ from decoupled.config import load_config
 from decoupled.errors import InputError
 from decoupled.pipeline import messages as m
 from decoupled.tasks import ongoing
+from decoupled.tasks.envs.lazy_seeding import LazySeeding
 from decoupled.tasks.factory import make_task
 from decoupled.tasks.task import Act, Acted
 from tests.helpers import bits, extra, run_groups, small, train
@@ -218,3 +220,18 @@ def test_sparsenet_remembers_across_rollouts():
     config = ppo("tests.toys:Recall", steps=80, optimiser__lr=0.01, schedule__lag=0, **sizes)
     scores = [row["score"] for row in run_groups(config)[1] if "score" in row]
     assert np.mean(scores[-5:]) > 0.9
+
+
+@pytest.mark.parametrize("asked", [lambda s: s, lambda s: s[1]["a"], lambda s: copy.deepcopy(s)[0]])
+def test_a_space_that_is_seeded_late_draws_as_one_that_is_seeded_at_once(asked):
+    def make():
+        inner = gym.spaces.Dict(a=gym.spaces.Box(0, 1, (2,)))
+        return gym.spaces.Tuple([gym.spaces.Discrete(10**6), inner])
+
+    late, at_once = make(), make()
+    seeding = LazySeeding.of(late)
+    for seed in (1, 2):
+        seeding.seed(seed)
+        at_once.seed(seed)
+        for _ in range(2):
+            assert repr(asked(late).sample()) == repr(asked(at_once).sample())

@@ -26,7 +26,7 @@ ASK_EVERY = 16  # batches to a pair of second opinions, or four for each late gr
 DECAY = 0.8  # of the sums that s is fitted from, for each pair
 NUDGE = 0.02  # of an output's mean size: the Δh of the first pair, before the group has moved
 LARGEST_SHARE = 1.0  # of its gradient's norm; beyond that, a linear estimate says little
-MIXED = 0.5  # λ, where there are heads; adapting it to a head's agreement learnt worse
+MIXED = 0.5  # λ, where there are heads; the late gradient and the head count the same
 DEAREST_HEAD = 1.0  # a dearer head, as with a language model's read-out, is not worth its cost
 _WORKED_ON = 4  # copies of the outputs, in a correction or in a pair of questions
 
@@ -162,7 +162,10 @@ class Refreshed(Rule):
         if max(shares.values()) > 0.6 * LARGEST_SHARE:
             yield "That is far for a linear estimate, so lower schedule.lag or the learning rate."
         if set(recent("lambda_true").values()) == {1}:
-            yield "From scratch, local heads usually help: set mixing.lambda_true=0.5."
+            yield (
+                "From scratch, local heads usually help: set mixing.controller=refreshed and "
+                "mixing.lambda_true=0.5."
+            )
 
     def _refresh(self, stash: Stash, outputs: Tensors, gradients: Gradients) -> Gradients:
         changes = {

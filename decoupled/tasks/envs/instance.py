@@ -11,6 +11,7 @@ import numpy as np
 from decoupled.capture.generators import GENERATORS, Globals, reseed
 from decoupled.errors import FatalError, InputError
 from decoupled.tasks.envs.factory import Env
+from decoupled.tasks.envs.lazy_seeding import LazySeeding
 from decoupled.tasks.envs.statistics import Statistics, Tracker
 
 _SEEDED = (gym.Space, *GENERATORS)  # a space has a generator, for its `sample`
@@ -53,7 +54,7 @@ class Instance:
             if any(own is earlier for earlier in copies[:k]):
                 continue
             if isinstance(own, _SEEDED):
-                self._generators.append(own)
+                self._generators.append(LazySeeding.of(own))
             else:
                 self._trackers[title] = Tracker(own)
 
@@ -94,7 +95,8 @@ class Instance:
         try:
             observation, reward, terminated, truncated, _ = result
             reward = reward if type(reward) is float else float(np.asarray(reward).item())
-            return _snapshot(observation), reward, bool(terminated), bool(truncated)
+            observation = observation if type(observation) is int else _snapshot(observation)
+            return observation, reward, bool(terminated), bool(truncated)
         except (TypeError, ValueError) as error:
             raise FatalError(
                 "the environment's step must return (observation, one reward, terminated, "

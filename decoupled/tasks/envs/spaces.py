@@ -39,8 +39,8 @@ def _start(space: Any) -> np.ndarray:
 def _one_hot(
     start: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, items: Sequence[Any]
 ) -> np.ndarray:
-    values = np.asarray(items, np.int64).reshape(len(items), -1) - start
-    if ((values < 0) | (values >= sizes)).any():
+    values = np.ascontiguousarray(items, np.int64).reshape(len(items), -1) - start
+    if (values.view(np.uint64) >= sizes.view(np.uint64)).any():  # a negative one is then huge
         raise ValueError("a value is out of range")
     hot = np.zeros((len(items), offsets[-1] + sizes[-1]), np.float32)
     hot[np.arange(len(items))[:, None], values + offsets] = 1

@@ -40,6 +40,9 @@ class _Batch:
         self.ages = np.zeros(len(starts), np.int64)  # the moves that each has made
         self.collected = -1  # the count at which statistics were last handed over
         self.seen: list[list[Statistics]] = [[] for _ in starts]  # by episodes that have ended
+        # The global generators after the last move, which saves a copy of them before the next.
+        # It is kept only within a rollout of fixed length, where no other code draws from them.
+        self.untouched: Globals | None = None
         self.recording: Recording | None = None  # of the first environment's episode
 
     def begin(self, which: Sequence[int]) -> list[object]:
@@ -117,7 +120,7 @@ class LocalEnvironments:
         """What each environment's episodes have added to the statistics since the last call."""
         own = self._batches[batch]
         seen = [[*ended, each.seen()] for ended, each in zip(own.seen, own.instances, strict=True)]
-        own.seen, own.collected = [[] for _ in seen], own.count
+        own.seen, own.collected, own.untouched = [[] for _ in seen], own.count, None
         if own.recording and len(own.recording.actions) >= _AUDITED_BY:
             self._audit(own)
         return seen
@@ -170,10 +173,11 @@ class LocalEnvironments:
         environment's step, and few need it, so it starts at the first draw, by playing the batch
         again from its beginning.
         """
-        before = Globals()
+        before, own.untouched = own.untouched or Globals(), None
         if not self._seeds_each_step:
             transitions = self._move(own, *own.moves[-1])
             if not before.were_used():
+                own.untouched = before if own.collected >= 0 else None
                 return transitions
             self._seeds_each_step = True
             if own.count - own.since.min() > len(own.moves):  # too long ago to play again
