@@ -89,7 +89,7 @@ def time_steps(
     if packing and packing.begins is not None:
         begins = packing.begins.view(len(sizes), -1)
         # Most time steps begin no episode. To ask a GPU which do would be to wait for it.
-        anew = begins.numpy().any(1) if begins.is_cpu else [True] * len(sizes)
+        anew = begins.any(1).tolist() if begins.is_cpu else [True] * len(sizes)
         rows = tuple(
             torch.arange(sizes[0], device=x.device).masked_fill(begins[t], -1) if has_any else None
             for t, has_any in enumerate(anew)

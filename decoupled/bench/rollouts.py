@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 from decoupled.bench.benchmarks import Benchmark, Figures
@@ -35,7 +36,7 @@ def _bare(task: EpisodeTask) -> Benchmark:
     """One environment in a plain loop, on random actions that were drawn beforehand."""
 
     def turn() -> Figures:
-        with task.make_env() as env:
+        with closing(task.make_env()) as env:
             env.reset(seed=0)
             actions = [env.action_space.sample() for _ in range(_BARE_STEPS)]
             start = time.perf_counter()

@@ -104,8 +104,12 @@ class Played(NamedTuple):
         )
         return cls(
             *(np.ones_like(stretch.ends), stretch.ends, stretch.rewards, stretch.paid),
-            *(values, next_values),
-            *(inputs.to(dtype), outputs[:, :width], actions, outputs.shape[1] > width),
+            values=values,
+            next_values=next_values,
+            inputs=inputs.to(dtype),
+            logits=outputs[:, :width],
+            actions=actions,
+            has_value=outputs.shape[1] > width,
         )
 
     def targets(

@@ -131,8 +131,11 @@ class Ongoing:
             torch.tensor(self._seeds),
             [to_tensors(each) for each in self._statistics],
             torch.tensor(actions[len(actions) - self._replayed() :]),
-            *map(torch.tensor, (self._ages, self._returns, self._paid, self._inputs)),
-            memory=self._memory,
+            torch.tensor(self._ages),
+            torch.tensor(self._returns),
+            torch.tensor(self._paid),
+            torch.tensor(self._inputs),
+            self._memory,
         )
 
     def restore(self, state: OngoingState, statistics: Statistics, *, replays: bool) -> None:
