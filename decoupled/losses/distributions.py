@@ -35,9 +35,12 @@ class Categorical(Struct, tag=True):
         return np.array([logits[:, start:end].argmax(1) for start, end in parts]).T
 
     def assess(self, logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [part.log_softmax(1) for part in logits.split(self.sizes, 1)]
-        chosen = torch.cat([part.gather(1, action[:, k, None]) for k, part in enumerate(parts)], 1)
-        log_pi = torch.cat(parts, 1)
+        if self.sizes[1:]:
+            log_pi = torch.cat([part.log_softmax(1) for part in logits.split(self.sizes, 1)], 1)
+            action = action + action.new_tensor([0, *accumulate(self.sizes[:-1])])
+        else:
+            log_pi = logits.log_softmax(1)
+        chosen = log_pi.gather(1, action)
         finite = log_pi.masked_fill(log_pi.isneginf(), 0)  # 0 log 0 = 0
         return chosen.sum(1), -(log_pi.exp() * finite).sum(1)
 

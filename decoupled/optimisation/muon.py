@@ -69,7 +69,7 @@ def _update(stack: Tensor, group: dict[str, Any]) -> Tensor:
     x = x / torch.linalg.matrix_norm(x, keepdim=True).clamp(min=group["eps"])
     for _ in range(group["ns_steps"]):
         gram = x @ x.mT
-        x = a * x + (b * gram + c * gram @ gram) @ x
+        x = x.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), x, beta=a)
     gains = {"match_rms_adamw": 0.04 * max(rows, columns), "spectral_unclamped": rows / columns}
     gain = gains.get(group["adjust_lr_fn"], max(1, rows / columns)) ** 0.5
     return gain * (x.mT if rows > columns else x)

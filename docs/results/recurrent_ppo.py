@@ -54,7 +54,7 @@ def train(given: argparse.Namespace, seed: int) -> tuple[int, float]:
     budget = Budget(given.seconds)
     model = RecurrentPPO(
         "MlpLstmPolicy",
-        VecNormalize(envs, gamma=given.discount),
+        VecNormalize(envs, norm_obs=bool(given.normalise), gamma=given.discount),
         learning_rate=lambda _: given.lr * max(budget.left(), 0),
         n_steps=given.length,
         batch_size=given.envs * given.length // given.minibatches,
@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("task")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     usual = {"seconds": 30.0, "discount": 0.95, "gae": 0.8, "lr": 5e-3, "entropy": 0.003}
-    usual |= {"envs": 64, "length": 16, "epochs": 2, "minibatches": 2}
+    usual |= {"envs": 64, "length": 16, "epochs": 2, "minibatches": 2, "normalise": 0}
     for name, value in usual.items():
         parser.add_argument(f"--{name}", type=type(value), default=value)
     given = parser.parse_args()
