@@ -17,7 +17,7 @@ def counted(steps, **changes):
 
 
 def in_steps(entries):
-    between = {"Group._begin", "Group._save", "Group._send_files", "Profiler.usage"}
+    between = {"Group._begin", "Group._save", "send_files", "Profiler.usage"}
     between |= {"Predicted._for_features"}  # once, when the features are first known
     return [names for names in entries if "Group.run" in names and between.isdisjoint(names)]
 
