@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from decoupled.config import Config
+from decoupled.config import Config, laid_over
 from decoupled.config.files import read_settings
-from decoupled.config.keys import KEYS, Settings, check, flatten, merge
+from decoupled.config.keys import KEYS, Settings, check, flatten
 from decoupled.config.resolution import resolve
 from decoupled.config.values import checked_path, comparable
 from decoupled.errors import InputError
@@ -187,7 +187,7 @@ def _entry(cell: _Cell, timed: bool) -> Entry:
     quickest: Settings = {} if timed else {"runtime.kind": "sim"}
     if not any(key.startswith("checkpoint.") for key in cell.given):
         quickest["checkpoint.every"] = 0
-    settings = merge(cell.base | quickest, cell.given)
+    settings = laid_over(cell.base | quickest, cell.given)
     config = resolve(settings)
     for key in ("link_ms", "link_mbit") if config.runtime.kind == "sim" else ():
         if getattr(config.emulate, key):

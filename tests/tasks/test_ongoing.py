@@ -13,6 +13,8 @@ from decoupled.checkpoint.folder import RunFolder
 from decoupled.config import load_config
 from decoupled.errors import InputError
 from decoupled.pipeline import messages as m
+from decoupled.studies.file import read_study
+from decoupled.studies.grid import expand
 from decoupled.tasks import ongoing
 from decoupled.tasks.envs.lazy_seeding import LazySeeding
 from decoupled.tasks.factory import make_task
@@ -235,3 +237,11 @@ def test_a_space_that_is_seeded_late_draws_as_one_that_is_seeded_at_once(asked):
         at_once.seed(seed)
         for _ in range(2):
             assert repr(asked(late).sample()) == repr(asked(at_once).sample())
+
+
+def test_a_study_may_sweep_the_groups_and_the_loss_of_popgym(tmp_path):
+    grid = 'grid.runtime.groups = [2, 3]\ngrid.loss.kind = ["ppo", "reinforce"]'
+    (tmp_path / "study.toml").write_text(f'config = "popgym"\n{grid}')
+    configs = [entry.config for entry in expand(*read_study(str(tmp_path / "study.toml")), {})]
+    assert {(c.runtime.groups, c.runtime.split) for c in configs} == {(2, ("head",)), (3, ())}
+    assert {(c.loss.kind, c.task.rollout) for c in configs} == {("ppo", 64), ("reinforce", 0)}
