@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from decoupled.blocks.plan import Footprint, Plan
 from decoupled.config import Config
-from decoupled.optimisation.recipes import Recipe, is_pytorchs, make_optimisers
+from decoupled.optimisation.recipes import Recipe, is_built_in, make_optimisers
 from decoupled.pipeline.contexts import recipe_of
 from decoupled.pipeline.job import Job
 from decoupled.processes import LARGEST_ON_HEAP, SMALLEST_MAPPED
@@ -143,7 +143,7 @@ def _rows(job: Job, task: Task) -> int:
 
 def _optimiser_state(recipe: Recipe) -> float:
     """In copies of the weights, from a step on a small matrix."""
-    if not recipe.is_plain_adam and is_pytorchs(recipe):
+    if not recipe.is_plain_adam and is_built_in(recipe):
         with suppress(Exception):  # as for an optimiser that takes only sparse gradients
             weight = nn.Parameter(torch.ones(32, 32))
             weight.grad = torch.ones_like(weight)

@@ -1,16 +1,15 @@
 """Muon for any block: orthogonalised momentum for matrices, and AdamW for the rest."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from decoupled.optimisation.matrices import Matrices, as_one_matrix, matrices_among
 from decoupled.tensors import Named
 
-# Gives a flat tensor's elements, in order, as stacks [matrices, rows, columns].
-Matrices = Callable[[Tensor], list[Tensor]]
 _DEFAULTS: dict[str, Any] = {"adjust_lr_fn": "match_rms_adamw"}  # so that one rate suits both
 
 
@@ -25,18 +24,14 @@ def muon(
     """`options` are those of `torch.optim.Muon`, and AdamW's `betas`. With `in_bfloat16`, plain
     matrices go to PyTorch's own class, whose bfloat16 products are slow on most CPUs."""
     betas = options.pop("betas", (0.9, 0.999))
-    hidden = [p for name, p in parameters.items() if name not in embeddings and _is_matrix(p)]
-    matrices = [p for p in hidden if p.ndim == 2 and in_bfloat16]
-    stacks = (
-        list(parameters.values()) if as_matrices else [p for p in hidden if p not in {*matrices}]
-    )
-    rest = [p for p in parameters.values() if p not in {*hidden, *stacks}]
+    hidden, rest = matrices_among(parameters, embeddings, as_matrices)
+    matrices = [p for p in hidden if p.ndim == 2 and in_bfloat16 and not as_matrices]
+    stacks = [p for p in hidden if p not in {*matrices}]
     plain = torch.optim.Muon([{"params": matrices}], lr, **_DEFAULTS | options)
-    split = as_matrices or (lambda kernel: [kernel.flatten(1)[None]])
     decay = plain.defaults["weight_decay"]
     return [
         plain,
-        StackedMuon(stacks, plain.defaults, split),
+        StackedMuon(stacks, plain.defaults, as_matrices or as_one_matrix),
         torch.optim.AdamW([{"params": rest}], lr, betas, weight_decay=decay),
     ]
 
@@ -73,8 +68,3 @@ def _update(stack: Tensor, group: dict[str, Any]) -> Tensor:
     gains = {"match_rms_adamw": 0.04 * max(rows, columns), "spectral_unclamped": rows / columns}
     gain = gains.get(group["adjust_lr_fn"], max(1, rows / columns)) ** 0.5
     return gain * (x.mT if rows > columns else x)
-
-
-def _is_matrix(parameter: Tensor) -> bool:
-    """A single row or column, such as a table of positions [1, time, width], is not."""
-    return parameter.ndim > 1 and 1 < len(parameter) < parameter.numel()

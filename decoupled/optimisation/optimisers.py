@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from decoupled.optimisation.muon import Matrices
+from decoupled.optimisation.matrices import Matrices
 from decoupled.optimisation.recipes import Recipe
 from decoupled.optimisation.torch_optimiser import TorchOptimiser
 from decoupled.tensors import Named, State

@@ -16,10 +16,15 @@ from decoupled.config.sections.optimiser import OptimiserConfig
 from decoupled.errors import InputError
 from decoupled.optimisation.catalogue import Catalogue, catalogue_of
 from decoupled.optimisation.coupling import couples
-from decoupled.optimisation.muon import Matrices, muon
+from decoupled.optimisation.matrices import Matrices
+from decoupled.optimisation.muon import muon
+from decoupled.optimisation.shampoo import Shampoo, shampoo
 from decoupled.tensors import Named
 
-_CLASSES = {name.lower(): name for name in torch.optim.__all__ if name[0].isupper()}
+_CLASSES: dict[str, Callable[..., Any]] = {
+    name.lower(): getattr(torch.optim, name) for name in torch.optim.__all__ if name[0].isupper()
+}
+_CLASSES["shampoo"] = Shampoo
 _ADAMS = (torch.optim.Adam, torch.optim.AdamW)
 
 
@@ -42,6 +47,10 @@ class Recipe:
         settings = self.settings
         return (settings.kind, settings.options, settings.scheduler) == ("Adam", {}, "none")
 
+    @property
+    def steps_matrices(self) -> bool:
+        return self.settings.kind.lower() in ("muon", "shampoo")
+
     def catalogue(self) -> Catalogue:
         return catalogue_of(self.model, self.seed)
 
@@ -51,14 +60,18 @@ def make_optimisers(
 ) -> list[Any]:
     """Between them they step `parameters`, and nothing else."""
     settings, lr, factory = recipe.settings, recipe.lr, _factory(recipe)
-    options = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.options.items()}
+    options: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in settings.options.items()
+    }
     try:
-        if settings.kind.lower() == "muon":
+        if recipe.steps_matrices:
             tables = [name for name, entry in recipe.catalogue().items() if entry.is_embedding]
+            if factory is Shampoo:
+                return shampoo(parameters, tables, as_matrices, lr, **options)
             # A user's model must end on the weights of their plain loop.
             in_bfloat16 = ":" in recipe.model or any(p.is_cuda for p in parameters.values())
             return muon(parameters, tables, as_matrices, lr, in_bfloat16, **options)
-        if is_pytorchs(recipe):
+        if is_built_in(recipe):
             options = _fused(recipe, factory, parameters) | options
             return [factory(list(parameters.values()), lr=lr, **options)]
         catalogue = recipe.catalogue()
@@ -94,17 +107,16 @@ def make_schedulers(recipe: Recipe, optimisers: list[Any]) -> list[Any]:
     return schedulers
 
 
-def is_pytorchs(recipe: Recipe) -> bool:
-    """Whether the optimiser is a class of `torch.optim`, as against the user's code."""
-    factory = _factory(recipe)
-    return factory is getattr(torch.optim, getattr(factory, "__name__", ""), None)
+def is_built_in(recipe: Recipe) -> bool:
+    """Whether the optimiser is ours or a class of `torch.optim`, as against the user's code."""
+    return _factory(recipe) in _CLASSES.values()
 
 
 def check_recipe(recipe: Recipe) -> None:
     """Refuse settings that no optimiser can be made from."""
     if recipe.is_plain_adam:
         return
-    has_names = not is_pytorchs(recipe) and recipe.catalogue()
+    has_names = not is_built_in(recipe) and recipe.catalogue()
     example: Named = {} if has_names else {"weight": nn.Parameter(torch.zeros(2, 2))}
     optimisers = make_optimisers(replace(recipe, lr=recipe.lr or 0.1), example)
     make_schedulers(recipe, optimisers)
@@ -120,9 +132,9 @@ def _factory(recipe: Recipe) -> Callable[..., Any]:
     if ":" in kind:
         return import_factory(kind, "optimiser.kind")
     if kind.lower() not in _CLASSES:
-        guess = _CLASSES[nearest(kind.lower(), _CLASSES)[0]]
+        guess = _CLASSES[nearest(kind.lower(), _CLASSES)[0]].__name__
         raise InputError(f"torch.optim has no {kind!r}; did you mean {guess!r}?")
-    return getattr(torch.optim, _CLASSES[kind.lower()])
+    return _CLASSES[kind.lower()]
 
 
 def _fused(recipe: Recipe, factory: Any, parameters: Named) -> dict[str, bool]:

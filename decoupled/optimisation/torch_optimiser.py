@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from decoupled.capture.reach import changed_items
 from decoupled.errors import InputError
-from decoupled.optimisation.muon import Matrices
-from decoupled.optimisation.recipes import Recipe, is_pytorchs, make_optimisers, make_schedulers
+from decoupled.optimisation.matrices import Matrices
+from decoupled.optimisation.recipes import Recipe, is_built_in, make_optimisers, make_schedulers
 from decoupled.seeds import generator, seeded_torch
 from decoupled.tensors import Named, State, map_tensors
 
@@ -21,8 +21,8 @@ class TorchOptimiser:
     def __init__(self, recipe: Recipe, frozen: Collection[str] = ()) -> None:
         """The `frozen` weights will get no gradient."""
         self._frozen = frozen
-        self._recipe, self._is_users = recipe, not is_pytorchs(recipe)
-        if self._is_users or recipe.settings.kind.lower() == "muon":
+        self._recipe, self._is_users = recipe, not is_built_in(recipe)
+        if self._is_users or recipe.steps_matrices:
             recipe.catalogue()  # while this process still has the whole model
         self._may_write = self._is_users or bool(recipe.settings.options.get("nesterov"))
         self._parameters: Named = {}

@@ -7,7 +7,7 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
-from decoupled.optimisation.muon import Matrices
+from decoupled.optimisation.matrices import Matrices
 from decoupled.optimisation.optimisers import Extrapolating, Optimiser
 from decoupled.tensors import Named, State
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from decoupled.optimisation.muon import Matrices
+from decoupled.optimisation.matrices import Matrices
 from decoupled.optimisation.optimisers import Optimiser, make_optimiser
 from decoupled.optimisation.recipes import Recipe
 from decoupled.sparsenet.kernels import AdamStep, Kernel

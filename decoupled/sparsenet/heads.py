@@ -74,5 +74,5 @@ class SlotHead(KernelBlock):
 
 
 def _as_matrices(weights: Tensor) -> list[Tensor]:
-    """For Muon: a `SlotHead`'s keys are one matrix and its maps another. Its biases are a row."""
+    """A `SlotHead`'s keys are one matrix and its maps another. Its biases are a row."""
     return [weights.flatten(1, 2) if weights.ndim == 4 else weights.reshape(1, 1, -1)]

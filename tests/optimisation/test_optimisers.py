@@ -98,15 +98,18 @@ def test_muon_treats_each_neuron_and_each_kernel_as_a_matrix(flat, adjust):
         assert (after - expected).norm() < 0.06 * (after - before).norm()
 
 
-@pytest.mark.parametrize("kind", ["Muon", "NAdam"])
+@pytest.mark.parametrize("kind", ["Muon", "NAdam", "Shampoo"])
 def test_sparsenet_gives_the_same_bits_in_any_split(kind):
-    settings = {"optimiser__kind": kind, "optimiser__options": {"betas": [0.99, 0.999]}, "steps": 3}
+    options = {"every": 2} if kind == "Shampoo" else {"betas": [0.99, 0.999]}
+    settings = {"optimiser__kind": kind, "optimiser__options": options, "steps": 3}
     settings |= {"schedule__lag": 0}
     assert bits(small(**settings)) == bits(small(**settings, runtime__groups=2))
 
 
 @pytest.mark.parametrize("lag", [0, 1])
-@pytest.mark.parametrize("kind", ["Adam", "AdamW", "NAdam", "ASGD", "Adagrad", "Adafactor", "Muon"])
+@pytest.mark.parametrize(
+    "kind", ["Adam", "AdamW", "NAdam", "ASGD", "Adagrad", "Adafactor", "Muon", "Shampoo"]
+)
 def test_a_checkpoint_changes_nothing(kind, lag):
     start = draw({"matrix": (3, 4), "kernel": (2, 2, 2), "vector": (3,)}, 9)
     settings = {"optimiser.kind": kind, "schedule.lag": lag, "optimiser.predict_weights": bool(lag)}

@@ -10,8 +10,8 @@ from decoupled.config.sections.declaration import setting
 class OptimiserConfig:
     kind: str = setting(
         "Adam",
-        "The name of a class in `torch.optim`, or `module:function`. Muon leaves all but the "
-        "matrices to AdamW.",
+        "The name of a class in `torch.optim`, `Shampoo`, or `module:function`. Muon and Shampoo "
+        "leave all but the matrices to AdamW and Adam.",
     )
     options: dict[str, Any] = setting({}, "The optimiser's other keyword arguments.")
     lr: float = setting(1e-3, "Learning rate of the hidden layers. 0 freezes them.", least=0)
