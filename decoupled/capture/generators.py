@@ -1,5 +1,6 @@
 """The random generators that a user's code draws from: those that it holds, and the global ones."""
 
+import ctypes
 import random
 from contextlib import AbstractContextManager
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from decoupled.seeds import seed_globals
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+_TWISTER_BYTES = 4 * (624 + 1)  # the Mersenne Twister's words, and its place among them
 
 
 def get_state(generator: Any) -> Any:
@@ -44,8 +46,8 @@ class Globals(AbstractContextManager["Globals"]):
     """
 
     def __init__(self) -> None:
-        self._python, self._numpy = random.getstate(), np.random.get_state()
-        self._torch = torch.get_rng_state()
+        self._python, self._numpy = random.getstate(), np.random.get_state(legacy=False)
+        self._torch, self._twister = torch.get_rng_state(), _twister()
 
     @staticmethod
     def seed(seed: int) -> None:
@@ -53,16 +55,26 @@ class Globals(AbstractContextManager["Globals"]):
         torch.default_generator.manual_seed(seed)
 
     def were_used(self) -> bool:
-        return self._key() != Globals()._key()
+        """Whether any has been drawn from since. This is asked at each time step, so NumPy's slow
+        `get_state` is called only if it held a spare normal number, which it hands out with no
+        change to its bit generator."""
+        is_same = random.getstate() == self._python and torch.get_rng_state().equal(self._torch)
+        if self._numpy["has_gauss"] and not np.random.get_state(legacy=False)["has_gauss"]:
+            return True
+        return not is_same or _twister() != self._twister
 
     def __exit__(self, *error: object) -> None:
         random.setstate(self._python)
         np.random.set_state(self._numpy)
         torch.set_rng_state(self._torch)
 
-    def _key(self) -> tuple[object, ...]:
-        numpy: Any = self._numpy
-        return self._python, numpy[1].tobytes(), numpy[2:], self._torch.numpy().tobytes()
+
+def _twister() -> bytes:
+    """The state of NumPy's global bit generator. The usual kind's is read in place."""
+    generator = np.random.mtrand.get_bit_generator()
+    if type(generator) is not np.random.MT19937:
+        return repr(_with_lists(generator.state)).encode()
+    return ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
 
 
 def _with_lists(state: Any) -> Any:

@@ -124,6 +124,21 @@ def test_an_episode_follows_from_its_seed_whatever_it_draws_from(factory):
     assert len({tuple(episode[-2]) for episode in together}) == len(SEEDS)
 
 
+@pytest.mark.parametrize("bits", [np.random.MT19937, np.random.PCG64])
+def test_every_draw_from_a_global_generator_is_noticed(bits):
+    """Every second normal number is a spare one, and the Twister renews its words every 624."""
+    usual = np.random.get_bit_generator()
+    np.random.set_bit_generator(bits(0))
+    try:
+        for draw in [np.random.randn, np.random.rand, random.random, lambda: torch.rand(1)] * 200:
+            before = Globals()
+            assert not before.were_used()
+            draw()
+            assert before.were_used()
+    finally:
+        np.random.set_bit_generator(usual)
+
+
 def test_steps_that_draw_nothing_global_seed_nothing(monkeypatch):
     with environments(Walk) as envs:
         envs.reset(0, SEEDS, None, False)
