@@ -11,7 +11,7 @@ from torch import Tensor
 
 from decoupled.batch import Batch, Memory, Nest, Packing, memory_rows
 from decoupled.config.settings import LossConfig
-from decoupled.losses.advantages import discounted_sums
+from decoupled.losses.advantages import discounted_sums, unexplained
 from decoupled.losses.distributions import Distribution
 from decoupled.tasks.ongoing import Stretch
 from decoupled.tasks.rollout import Rollout
@@ -127,6 +127,8 @@ class Played(NamedTuple):
         gae = settings.gae if self.has_value else 1.0  # with no value, only λ = 1 is unbiased
         advantage = discounted_sums(np.where(valid, errors, 0), discount * gae, self.ends)[valid]
         centred = advantage - advantage.mean()
+        if settings.immediate:
+            centred += settings.immediate / returns.unit * self.surprises()[valid]
         advantages = advantages.including(centred)
         targets = {
             "action": self.actions,
@@ -135,3 +137,15 @@ class Played(NamedTuple):
             "return": torch.from_numpy(advantage + self.values[valid]).to(dtype),
         }
         return targets, returns, advantages
+
+    def surprises(self) -> np.ndarray:
+        """Each reward, less its least-squares forecast from the value and the reward before.
+
+        The action cannot have changed either, so the forecast is a baseline. It leaves little of
+        a reward that changes smoothly with the state, and much of one that the action decides.
+        A time step with no reward before it has no surprise.
+        """
+        follows, surprises = self.valid[1:] & ~self.ends[:-1], np.zeros(self.rewards.shape)
+        known = np.ones(follows.sum()), self.values[1:][follows], self.rewards[:-1][follows]
+        surprises[1:][follows] = unexplained(self.rewards[1:][follows], known)
+        return surprises

@@ -19,6 +19,9 @@ class LossConfig:
     gae: float = setting(
         0.8, "PPO: the λ of generalised advantage estimation; 1 is Monte Carlo.", least=0, most=1
     )
+    immediate: float = setting(
+        0.0, "PPO: an action's own reward counts 1 + this times in its advantage.", least=0
+    )
     clip: float = setting(
         0.2, "PPO: how far from 1 an action's probability ratio is pushed.", above=0
     )
