@@ -93,11 +93,12 @@ class EpisodeTask(Task):
         limit = min(limits, default=None) or (env.spec and env.spec.max_episode_steps)
         own_limit = getattr(bare, "max_episode_length", 0)  # POPGym's
         self.cap = limit or max(settings.task.episode_cap, own_limit + 1)
-        self.length = settings.task.rollout or limit or own_limit or self.cap
+        self.limit = limit or own_limit or 0  # the environment's own, if it has one
+        self.length = settings.task.rollout or self.limit or self.cap
         # The usual cap is there to keep whole episodes in memory, which fixed rollouts need not.
         is_uncut = settings.task.rollout and settings.task.episode_cap == TaskConfig.episode_cap
         self.rollout_cap = math.inf if is_uncut and not limit else self.cap
-        if not limit and not own_limit:
+        if not self.limit:
             cut = f"cut at task.episode_cap = {self.cap} steps"
             cut = f"not cut in training; in `eval` they are {cut}" if is_uncut else cut
             self.notes += (f"{self._name} has no time limit, so episodes are {cut}",)

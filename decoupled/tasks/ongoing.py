@@ -87,8 +87,12 @@ class Ongoing:
         statistics: Statistics,
         look: Look,
         choose: Callable[[np.ndarray], np.ndarray],
+        drop_at: np.ndarray,
     ) -> Generator[Request, Any, Stretch]:
-        """A time step for each row of `seeds`. They, and the `statistics`, are for new episodes."""
+        """A time step for each row of `seeds`. They, and the `statistics`, are for new episodes.
+
+        An episode whose age is then its environment's `drop_at` is given up, and has no score.
+        """
         first_memory, ended = self._memory, []
         rows: list[tuple[np.ndarray, ...]] = []
         for new_seeds in seeds:
@@ -111,6 +115,8 @@ class Ongoing:
             ended.append((self._returns[ends], self._ages[ends], stepped.terminated[ends]))
             if ends.any():
                 self._restart(ends.nonzero()[0], new_seeds[ends], statistics)
+        if len(dropped := (self._ages == drop_at).nonzero()[0]):
+            self._restart(dropped, seeds[-1, dropped], statistics)
         inputs, begins, all_outputs, actions, rewards, paid, ends, beyond = map(
             np.stack, zip(*rows, strict=True)
         )

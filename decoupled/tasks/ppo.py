@@ -129,7 +129,11 @@ class PPOTask(EpisodeTask):
                 self._ongoing.restore(self._saved, self.statistics, replays=task.check_env)
         self._saved, self._next_step = None, step + 1
         stretch = yield from self._ongoing.play(
-            seeds[1:], self.statistics, self._look, lambda outputs: self.choose(outputs, draws)
+            seeds[1:],
+            self.statistics,
+            self._look,
+            lambda outputs: self.choose(outputs, draws),
+            self._stagger(step),
         )
         self.statistics = merged(self.statistics, stretch.seen)
         played = Played.of_stretch(
@@ -138,6 +142,16 @@ class PPOTask(EpisodeTask):
         begins = torch.from_numpy(stretch.begins).flatten()
         self._remember(step, played, begins=begins, memory=stretch.memory)
         return self._outcome(stretch.ended, len(begins))
+
+    def _stagger(self, step: int) -> np.ndarray:
+        """The age at which each environment gives up its first episode after this step, or -1.
+
+        Episodes of one length would otherwise keep in step, and a rollout would show only their
+        beginnings or only their ends. So equal shares start again after 1, 2, 3... rollouts.
+        """
+        task = self.settings.task
+        shares = np.arange(task.batch) * round(self.limit / task.rollout) // task.batch
+        return np.where(shares == step + 1, shares * task.rollout, -1)
 
     def _look(
         self, inputs: np.ndarray, begins: np.ndarray, memory: Memory

@@ -44,8 +44,9 @@ class Walk(gym.Env):
         return np.float32([self.place]), -abs(self.place), chance < 0.06, 0.06 < chance < 0.12, {}
 
 
-def wrapped(**kwargs):
-    return FrameStackObservation(NormalizeReward(NormalizeObservation(Walk(**kwargs))), 3)
+def wrapped(limit=None, **kwargs):
+    env = gym.wrappers.TimeLimit(Walk(**kwargs), limit) if limit else Walk(**kwargs)
+    return FrameStackObservation(NormalizeReward(NormalizeObservation(env)), 3)
 
 
 class Unrepeatable(Walk):
@@ -119,6 +120,20 @@ def test_an_episode_carries_on_with_its_memory_and_is_scored_when_it_ends():
         assert not batch.packing.begins.any()
 
 
+def timed():
+    return gym.wrappers.TimeLimit(Countdown(lengths=[12]), 12)
+
+
+def test_episodes_of_one_length_are_staggered_and_only_whole_ones_are_scored():
+    task = make_task(walking("timed", task__batch=6, loss__epochs=1, loss__minibatches=1))
+    for step in range(7):
+        (batch,), outcome = played(task, step)
+        if step >= 2:
+            assert sorted(batch.inputs.tensors[0][:6, 0].tolist()) == [4, 4, 8, 8, 12, 12]
+            assert batch.packing.begins.sum() == outcome.samples == 2
+        assert outcome.metrics.get("score") == (12 if step >= 2 else None)
+
+
 @pytest.mark.parametrize("acting", ["copy", "groups"])
 @pytest.mark.parametrize("kind", ["recurrent", "gru", "lstm"])
 def test_learning_sees_the_outputs_that_played_in_every_rollout(kind, acting):
@@ -151,6 +166,7 @@ def test_the_copy_plays_as_the_groups_would_and_no_time_step_crosses_a_link(
     [
         ({"draws_at": 6}, {"schedule__policy_lag": 1, "mixing__controller": "corrected"}),
         extra({"endless": True}, {"mixing__controller": "refreshed", "model__kind": "lstm"}),
+        ({"endless": True, "limit": 13}, {"optimiser__kind": "Shampoo", "loss__immediate": 1}),
         extra({}, {"runtime__acting": "groups", "schedule__policy_lag": 2}),
     ],
 )
