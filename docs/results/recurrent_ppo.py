@@ -62,12 +62,18 @@ def train(given: argparse.Namespace, seed: int) -> tuple[int, float]:
         gamma=given.discount,
         gae_lambda=given.gae,
         ent_coef=given.entropy,
+        vf_coef=given.value,
+        clip_range=given.clip,
         policy_kwargs={
-            "lstm_hidden_size": 64,
+            "lstm_hidden_size": given.hidden,
             "net_arch": [64],
-            "shared_lstm": True,
-            "enable_critic_lstm": False,
+            "shared_lstm": not given.two_lstms,
+            "enable_critic_lstm": bool(given.two_lstms),
+            "activation_fn": torch.nn.ReLU if given.relu else torch.nn.Tanh,
+            "ortho_init": not given.relu,
         },
+        use_sde=bool(given.sde),
+        sde_sample_freq=4,
         seed=seed,
         device="cpu",
     )
@@ -81,6 +87,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     usual = {"seconds": 30.0, "discount": 0.95, "gae": 0.8, "lr": 5e-3, "entropy": 0.003}
     usual |= {"envs": 64, "length": 16, "epochs": 2, "minibatches": 2, "normalise": 0}
+    usual |= {"value": 0.5, "clip": 0.2, "hidden": 64, "two_lstms": 0, "relu": 0, "sde": 0}
     for name, value in usual.items():
         parser.add_argument(f"--{name}", type=type(value), default=value)
     given = parser.parse_args()
