@@ -14,6 +14,8 @@ from msgspec import Struct
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from decoupled.tensors import Gradients
+
 _CERTAIN = 1e4  # stands for an infinite logit
 _LOG_DEVIATION = (-5.0, 2.0)  # the least and the most
 
@@ -92,3 +94,14 @@ def read_out(outputs: Sequence[Tensor], chosen: Sequence[int], dtype: torch.dtyp
     if len(outputs) == 1 or not chosen:
         return outputs[0]
     return torch.cat([outputs[k].reshape(len(outputs[k]), -1).to(dtype) for k in chosen], 1)
+
+
+def share_out(gradient: Tensor, outputs: Sequence[Tensor], chosen: Sequence[int]) -> Gradients:
+    """The gradient at each of a network's outputs, from that at the tensor that `read_out` gave."""
+    chosen = (0,) if len(outputs) == 1 or not chosen else chosen
+    parts = gradient.split([outputs[k].shape[1:].numel() for k in chosen], 1)
+    found = dict(zip(chosen, parts, strict=True))
+    return tuple(
+        torch.empty_like(x).copy_(found[k].reshape(x.shape)) if k in found else None
+        for k, x in enumerate(outputs)
+    )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from decoupled.batch import Batch
-from decoupled.losses.distributions import Categorical
+from decoupled.losses.distributions import Categorical, share_out
 from decoupled.losses.reinforce import PolicyLoss
 from decoupled.tensors import Gradients, Named, Tensors
 
@@ -29,25 +29,22 @@ class PPO(PolicyLoss):
     def gradient(self, batch: Batch, step: int) -> tuple[Gradients, Named]:
         """For one softmax it is written out, with the samples last. A CPU is several times slower
         at sums over a short last axis, and autograd would add a tenth to the time of a run."""
-        policy, (output, *others) = self.policy, batch.inputs.tensors
-        is_plain = type(self) is PPO and not others and output.dtype == self.context.dtype
+        policy, output = self.policy, self.read_out(batch.inputs.tensors).detach()
+        is_plain = type(self) is PPO and output.dtype == self.context.dtype
         if not (is_plain and isinstance(policy, Categorical) and len(policy.sizes) == 1):
             return super().gradient(batch, step)
         assert batch.targets is not None
         settings, targets, samples = self.settings.loss, batch.targets.tree(), len(output)
-        logits, value = output.detach().T.contiguous().tensor_split([policy.outputs])
+        logits, value = output.T.contiguous().tensor_split([policy.outputs])
         logs, action = logits.log_softmax(0), targets["action"].T  # [actions or 1, samples]
-        pi, finite, miss = (
-            logs.exp(),
-            logs.nan_to_num(math.nan, neginf=0),
-            value - targets["return"],
-        )
+        pi, finite = logs.exp(), logs.nan_to_num(math.nan, neginf=0)
+        miss = value - targets["return"]
         entropy = -(pi * finite).sum(0)
         metrics, slope = self._objective(logs.gather(0, action)[0], entropy, miss.T, targets)
         at_logits = pi * (slope + settings.entropy * (finite + entropy))
         at_logits.scatter_(0, action, at_logits.gather(0, action) - slope)
         gradient = torch.cat([at_logits, 2 * settings.value * miss]).div_(samples).T
-        return (torch.empty_like(output).copy_(gradient),), metrics
+        return share_out(gradient, batch.inputs.tensors, self.options.get("readout", ())), metrics
 
     def _objective(
         self, log_pi: Tensor, entropy: Tensor, miss: Tensor, targets: Named
