@@ -1,4 +1,4 @@
-"""Shampoo for any block: whitened momentum for matrices, and Adam for the rest."""
+"""Shampoo for any block: whitened momentum for matrices, and AdamW for the rest."""
 
 from collections.abc import Collection
 from typing import Any
@@ -20,21 +20,24 @@ def shampoo(
     as_matrices: Matrices | None,
     lr: float,
     *,
-    momentum: float = 0.9,
+    momentum: float = 0.93,
     decay: float = 0.95,
-    damping: float = 0.01,
+    damping: float = 0.006,
     every: int = 32,
+    weight_decay: float = 0.0,
+    **others: Any,
 ) -> list[Optimizer]:
-    """The keyword arguments are those of `optimiser.options`, as `Shampoo` explains them."""
+    """The keyword arguments are `optimiser.options`: those of `Shampoo`, and `others` for AdamW."""
     if not (0 <= momentum < 1 and 0 <= decay <= 1):
         raise ValueError("momentum must be from 0 to below 1, and decay from 0 to 1")
     if not (damping > 0 and isinstance(every, int) and every >= 1):
         raise ValueError("damping must be above 0, and every a whole number from 1")
     stacks, rest = matrices_among(parameters, embeddings, as_matrices)
     settings = {"lr": lr, "momentum": momentum, "decay": decay, "damping": damping, "every": every}
+    adam: dict[str, Any] = {"betas": (momentum, 0.999), "fused": "foreach" not in others} | others
     return [
-        Shampoo(stacks, settings, as_matrices or as_one_matrix),
-        torch.optim.Adam([{"params": rest}], lr, (momentum, 0.999), fused=True),
+        Shampoo(stacks, settings | {"weight_decay": weight_decay}, as_matrices or as_one_matrix),
+        torch.optim.AdamW([{"params": rest}], lr, weight_decay=weight_decay, **adam),
     ]
 
 
@@ -66,6 +69,8 @@ class Shampoo(Optimizer):
             ahead = gradient.lerp(mean, group["momentum"])
             stacks = enumerate(zip(self._split(gradient), self._split(ahead), strict=True))
             pieces = [_update(state, group, k, *pair).flatten() for k, pair in stacks]
+            if group["weight_decay"]:
+                p.mul_(1 - group["lr"] * group["weight_decay"])
             p.sub_(join(pieces).view(p.shape), alpha=group["lr"])
             state["count"] += 1
 

@@ -71,6 +71,15 @@ def test_embeddings_and_biases_go_to_adam():
     assert not torch.allclose(found["1.weight"], expected["1.weight"])
 
 
+def test_the_weight_decay_reaches_all_weights_and_other_options_go_to_adam():
+    start, others = draw({"matrix": (3, 4), "bias": (3,)}, 9), {"eps": 0.1, "weight_decay": 0.5}
+    decayed = weights_of(start, SETTINGS | {"optimiser.options": OPTIONS | others})
+    found, usual = descend(decayed, [0]), descend(weights_of(start, SETTINGS), [0])
+    torch.testing.assert_close(found["matrix"], usual["matrix"] - 0.1 * 0.5 * start["matrix"])
+    expected = plain(start, lambda p: [torch.optim.AdamW(p.values(), 0.1, **others)], [0])
+    torch.testing.assert_close(found["bias"], expected["bias"])
+
+
 def stepped(*gradients):
     weights = weights_of({"w": torch.zeros_like(gradients[0])}, SETTINGS)
     for gradient in gradients:
@@ -98,7 +107,7 @@ def test_no_gradient_is_no_step_and_a_nan_is_passed_on():
 
 
 @pytest.mark.parametrize(
-    "options", [{"momentum": 1}, {"decay": -1}, {"damping": 0}, {"every": 0.5}, {"betas": [0, 0]}]
+    "options", [{"momentum": 1}, {"decay": -1}, {"damping": 0}, {"every": 0.5}, {"nesterov": 1}]
 )
 def test_a_bad_option_is_named(options):
     config = load_config(None, {"optimiser.kind": "shampoo", "optimiser.options": options})
