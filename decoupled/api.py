@@ -88,7 +88,7 @@ def train(
         if config is None and f"{part}.kind" not in given:
             raise InputError(f"train needs a {part}, or a config or settings with {part}.kind")
     with lending(given) as named:
-        resolved = load_config(config, under_torchrun(named))
+        resolved = load_config(config, under_torchrun(named), run_dir if resume else None)
         callback = ProgressCallback(resolved.steps) if progress else None
         with _folder(run_dir) as path:
             folder = launch(resolved, path, resume=resume, callback=callback, observers=observers)

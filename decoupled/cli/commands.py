@@ -18,17 +18,18 @@ from decoupled.processes import is_leader
 
 def train_command(arguments: Namespace) -> None:
     changes = parse_assignments(arguments.set)
+    resumed = arguments.run_dir if arguments.resume else None
     if "TORCHELASTIC_RUN_ID" in os.environ:
         follow_torchrun()
     else:
-        load_config(arguments.config, changes)  # a typo need not wait for PyTorch's import
+        load_config(arguments.config, changes, resumed)  # a typo need not wait for PyTorch's import
     if arguments.resume and not arguments.run_dir:
         raise InputError("--resume needs --run-dir, the folder of the run to resume")
 
     from decoupled.launcher.launch import default_folder, launch, under_torchrun
     from decoupled.report.progress import ProgressCallback, describe_finish
 
-    config = load_config(arguments.config, under_torchrun(changes))
+    config = load_config(arguments.config, under_torchrun(changes), resumed)
     path = arguments.run_dir or default_folder(Path(arguments.config).stem)
     try:
         folder = launch(

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from decoupled.config import Config, laid_over
-from decoupled.config.files import read_settings
+from decoupled.config import Config
+from decoupled.config.editions import laid_over, read_edition
 from decoupled.config.keys import KEYS, Settings, check, flatten
 from decoupled.config.resolution import resolve
 from decoupled.config.values import checked_path, comparable
@@ -74,7 +74,7 @@ def expand(
         _require_few(sum(math.prod(len(c.values) for c in plan) for plan in plans.values()))
         cells: list[_Cell] = []
         for label, plan in plans.items():
-            cells += _cells(label, _base(methods[label].config or study.config, path), plan)
+            cells += _cells(label, _base(methods[label].config or study.config, path, plan), plan)
         timed, entries = any(map(_needs_processes, cells)), []
         for cell in cells:
             label = cell.method
@@ -151,12 +151,13 @@ def _require_few(runs: int) -> None:
         raise InputError(f"its grid and seeds make {count} runs; the limit is {MAX_RUNS:,}")
 
 
-def _base(name: str, study: Path) -> Settings:
-    """A file is looked for beside the study."""
+def _base(name: str, study: Path, plan: list[_Choice]) -> Settings:
+    """A file is looked for beside the study. All of a plan's runs share one edition."""
     if not name:
         return {}
     beside = study.parent / checked_path(name, f"config = {name!r}")
-    return read_settings(beside if name.lower().endswith(".toml") else name)
+    uses = [cell.given for cell in _cells("", {}, plan)]
+    return read_edition(beside if name.lower().endswith(".toml") else name, uses)
 
 
 def _cells(label: str, base: Settings, plan: list[_Choice]) -> Iterator[_Cell]:

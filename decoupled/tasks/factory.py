@@ -4,7 +4,8 @@ from operator import attrgetter
 
 import torch
 
-from decoupled.config import PPO_ONLY, Config, changed, import_factory
+from decoupled.config import Config, changed, import_factory
+from decoupled.config.editions import PPO_ONLY
 from decoupled.config.registry import TASKS, look_up
 from decoupled.errors import InputError
 from decoupled.splitting.custom import model_from_factory
@@ -17,6 +18,13 @@ from decoupled.tasks.task import Task
 
 def make_task(config: Config, resumed: Facts | None = None) -> Task:
     """`resumed` is the fingerprint of the task of a run that is to go on."""
+    task = _named_task(config, resumed)
+    if config.loss.is_ppo and not isinstance(task, EpisodeTask):
+        raise InputError("PPO learns only episodes; for this task, set loss.kind to reinforce")
+    return task
+
+
+def _named_task(config: Config, resumed: Facts | None) -> Task:
     if config.task.kind in TASKS:
         return look_up(TASKS, config.task.kind, "task.kind")(config)
     given = import_factory(config.task.kind, "task.kind")()

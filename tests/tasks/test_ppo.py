@@ -15,6 +15,7 @@ from torch import nn
 
 import decoupled
 from decoupled.checkpoint.folder import RunFolder
+from decoupled.config import load_config
 from decoupled.errors import InputError
 from decoupled.pipeline.messages import Activation
 from decoupled.tasks.factory import make_task
@@ -244,3 +245,9 @@ def test_a_recurrent_network_learns_to_remember(kind):
     sizes |= {"model__input_neurons": 8, "model__parents": 4, "loss__entropy": 0.02}
     config = ppo("tests.toys:Recall", steps=60, optimiser__lr=0.01, schedule__lag=0, **sizes)
     assert train(config)["final_score"] > 0.9
+
+
+@pytest.mark.parametrize("name", ["digits", "text"])
+def test_ppo_is_refused_for_a_task_with_no_episodes(name):
+    with pytest.raises(InputError, match="PPO learns only episodes"):
+        make_task(load_config(name, {"loss.kind": "ppo"}))
