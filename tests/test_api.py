@@ -93,7 +93,7 @@ def test_sparsenet_as_a_module_mixes_and_its_state_dict_is_whole():
 
 # The other one downloads a model.
 EXAMPLES = sorted(path for path in ROOT.glob("docs/examples/*.py") if path.stem != "fine_tune")
-EXAMPLES = [p if p.stem.startswith("custom") else extra(p) for p in EXAMPLES]
+EXAMPLES = [p if p.stem.startswith(("custom", "recurrent")) else extra(p) for p in EXAMPLES]
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ policy = [
 # 32 environments play 16 time steps for each update, and carry on with their memory.
 settings = {"steps": 150, "task.batch": 32, "task.rollout": 16, "optimiser.lr": 0.003}
 settings |= {"loss.kind": "ppo", "loss.minibatches": 1, "loss.gae": 0.5}
+# With no entropy bonus, the policy may give up on one suit for good. Each answer is paid at once.
+settings |= {"loss.entropy": 0.02, "loss.immediate": 2}
 settings |= {"runtime.kind": "zmq", "runtime.groups": 3, "schedule.lag": 4}
 result = decoupled.train(policy, decoupled.Episodes(ENV), settings)
 

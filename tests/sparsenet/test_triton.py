@@ -13,7 +13,7 @@ from decoupled.sparsenet.kernels import Sizes, auto, choose_kernel, resolve_auto
 from decoupled.sparsenet.kernels.batched import BatchedKernel
 from decoupled.sparsenet.kernels.routines import Routines
 from decoupled.sparsenet.kernels.trial import Trial
-from tests.helpers import run_groups, small
+from tests.helpers import extra, run_groups, small
 from tests.sparsenet.interpreter import interpreted, needs_triton
 from tests.sparsenet.oracle import check_layer, check_recurrence, make_case
 
@@ -138,7 +138,7 @@ def launches_at(sizes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", [80, extra(90)])
 def test_it_compiles_with_no_spills_atomics_or_tf32(capability, tmp_path, monkeypatch, capsys):
     import triton
     from triton.backends.compiler import GPUTarget

@@ -8,6 +8,7 @@ import decoupled
 from decoupled.capture.copying import copy_model
 from decoupled.splitting import custom
 from decoupled.tensors import map_tensors
+from tests.helpers import extra
 from tests.splitting import zoo
 from tests.splitting.plain import SGD, assert_same
 
@@ -43,7 +44,7 @@ def traced_once(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("traced_once")
-@pytest.mark.parametrize("make", zoo.ZOO)
+@pytest.mark.parametrize("make", [extra(m) if m is zoo.resnet else m for m in zoo.ZOO])
 def test_lag_0_is_the_plain_loop_and_lag_4_learns(train, make):
     torch.manual_seed(0)
     case = make()
