@@ -21,9 +21,7 @@ PPO_ONLY = ("task.rollout", "schedule.policy_lag")
 
 
 class _Misfit(NamedTuple):
-    size: (
-        float  # how many settings differ from a resumed run's; infinite, if the edition is refused
-    )
+    size: float  # the settings that differ from a resumed run's; infinite, if it is refused
     reason: str
 
 

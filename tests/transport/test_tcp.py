@@ -1,11 +1,13 @@
 """ZeroMQ's links over real tcp connections, with every node in a thread of one process."""
 
 import ctypes
+import faulthandler
+import gc
 import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial, wraps
 
 import pytest
@@ -36,10 +38,15 @@ KEY, OTHER_KEY = (CurveKey(*zmq.curve_keypair()) for _ in range(2))
 def in_a_child(test):
     """A link's sockets last until their process exits."""
 
+    def watched(*arguments, **options):
+        gc.freeze()  # an earlier test's garbage may wait for threads that a fork does not have
+        faulthandler.dump_traceback_later(200, file=2)  # so that a hang says where it is
+        test(*arguments, **options)
+
     @wraps(test)
     def forked(*arguments, **options):
         job_of(1)  # its imports are then made only once
-        child = Child("the test", partial(test, *arguments, **options), fork=True)
+        child = Child("the test", partial(watched, *arguments, **options), fork=True)
         try:
             wait_for(child.ended, 240)
             assert child.error() is None
@@ -235,7 +242,8 @@ def test_only_holders_of_the_key_reach_a_listener():
                 dealer.curve_serverkey = KEY.public
                 dealer.curve_secretkey, dealer.curve_publickey = own.secret, own.public
             dealer.connect(f"tcp://{HOST}:{listener.port}")
-            dealer.send(b"in")
+            with suppress(zmq.Again):  # a dealer that has been turned away may have no queue left
+                dealer.send(b"in", zmq.DONTWAIT)
             if own is KEY:
                 return wait_for(lambda: list(listener.receive()))[0][1]
             time.sleep(0.3)
