@@ -34,8 +34,8 @@ def model_fingerprint(job: Job) -> Fingerprint:
         found[f"the buffer {name}"] = _form(buffer)
     for name, module in model.named_modules(remove_duplicate=False):
         # Another's `extra_repr` may hold values or addresses.
-        is_built_in = type(module).__module__.startswith("torch.nn.modules.")
-        options = module.extra_repr() if is_built_in else ""
+        is_pytorchs = type(module).__module__.startswith("torch.nn.modules.")
+        options = module.extra_repr() if is_pytorchs else ""
         found[f"the module {name}".strip()] = f"{type(module).__name__}({options})"
     return found | {BLOCKS: ", ".join(f"{p.name} of {p.parameters}" for p in job.plans())}
 

@@ -45,12 +45,13 @@ def read_edition(
     stored: Settings = {}
     with suppress(InputError):  # no run has begun there, or the launcher will say what is wrong
         stored = read_settings(resumed.expanduser() / "config.toml") if resumed else {}
-    misfits = {path: _misfit(read_settings(path), uses, stored) for path in editions}
+    bases = {path: read_settings(path) for path in editions}
+    misfits = {path: _misfit(base, uses, stored) for path, base in bases.items()}
     chosen = min(editions, key=lambda path: misfits[path].size)
     if chosen != newest:
         reason = misfits[newest].reason
         warnings.warn(f"using {chosen}, an earlier edition of {name}: {reason}", stacklevel=1)
-    return read_settings(chosen)
+    return bases[chosen]
 
 
 def _editions(path: Path) -> list[Path]:

@@ -19,12 +19,12 @@ def matrices_among(
     parameters: Named, embeddings: Collection[str], as_matrices: Matrices | None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The parameters that are stepped as matrices, and the rest."""
-    chosen = [
-        p
-        for name, p in parameters.items()
-        if as_matrices or (name not in embeddings and _is_matrix(p))
-    ]
-    return chosen, [p for p in parameters.values() if p not in {*chosen}]
+    chosen: list[Tensor] = []
+    rest: list[Tensor] = []
+    for name, p in parameters.items():
+        is_chosen = as_matrices or (name not in embeddings and _is_matrix(p))
+        (chosen if is_chosen else rest).append(p)
+    return chosen, rest
 
 
 def _is_matrix(parameter: Tensor) -> bool:

@@ -144,6 +144,7 @@ def test_a_driver_that_is_too_old_is_named_and_not_used(monkeypatch):
     [
         ("torch", {"mixing__head": "clusters", "mixing__wake_at": 0.001, "runtime__wire": "int8"}),
         ("torch", {"schedule__lag": 0, "mixing__controller": "paper", "optimiser__clip": 1}),
+        ("torch", SHORT_EPISODES),
         ("torch", SHORT_EPISODES | {"optimiser__kind": "Shampoo"}),
         ("zmq", SHORT_EPISODES | {"model__kind": "lstm", "loss__kind": "ppo", "loss__epochs": 1}),
         ("sim", {"schedule__lag": 0, "mixing__controller": "paper", "mixing__fit": "before"}),

@@ -11,7 +11,7 @@ class OptimiserConfig:
     kind: str = setting(
         "Adam",
         "The name of a class in `torch.optim`, `Shampoo`, or `module:function`. Muon and Shampoo "
-        "leave all but the matrices to AdamW and Adam.",
+        "leave all but the matrices to AdamW.",
     )
     options: dict[str, Any] = setting({}, "The optimiser's other keyword arguments.")
     lr: float = setting(1e-3, "Learning rate of the hidden layers. 0 freezes them.", least=0)
